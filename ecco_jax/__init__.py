@@ -1,0 +1,1 @@
+"""Equivalent Circuit Controlled Optimization for JAX."""
