@@ -1,0 +1,182 @@
+"""Read and check a PYPOWER case, in NumPy."""
+
+import importlib
+import pkgutil
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_PQ, _PV, _REFERENCE, _ISOLATED = 1, 2, 3, 4
+
+# The columns of PYPOWER's tables that a power flow reads.
+_COLUMNS = {
+    "bus": {"BUS_I": 0, "BUS_TYPE": 1, "PD": 2, "QD": 3, "GS": 4, "BS": 5, "VA": 8},
+    "gen": {"GEN_BUS": 0, "PG": 1, "QG": 2, "VG": 5, "GEN_STATUS": 7},
+    "branch": {
+        **{"F_BUS": 0, "T_BUS": 1, "BR_R": 2, "BR_X": 3, "BR_B": 4},
+        **{"TAP": 8, "SHIFT": 9, "BR_STATUS": 10},
+    },
+}
+
+_Table = dict[str, np.ndarray]
+
+
+class Buses(NamedTuple):
+    """The buses in service, in per unit, sorted: reference buses, then PV, then PQ."""
+
+    numbers: np.ndarray
+    rows: np.ndarray  # in the case's bus table
+    net_load: np.ndarray  # complex; without the reactive output at PV buses, which is unknown
+    shunt: np.ndarray  # complex admittance
+    reference_voltage: np.ndarray  # complex, one per reference bus
+    pv_voltage: np.ndarray  # magnitude, one per PV bus
+
+
+class Branches(NamedTuple):
+    """Every row of the case's branch table."""
+
+    numbers: np.ndarray  # (m, 2): the case's from and to bus
+    ends: np.ndarray  # (m, 2): their positions in `Buses`, or -1 for a bus out of service
+    admittance: np.ndarray  # (m, 2, 2): the currents into the two ends per volt at each
+    usable: np.ndarray  # whether the branch can be in service at all
+    in_service: np.ndarray
+
+
+def read_case(case: str | Mapping[str, Any]) -> tuple[Buses, Branches]:
+    """Check a case, or load it by name, and convert it to per unit."""
+    if isinstance(case, str):
+        case = _load(case)
+    if not isinstance(case, Mapping):
+        raise TypeError(
+            f"case must be a PYPOWER case dict or a name like 'case118', got {type(case).__name__}."
+        )
+    if missing := [key for key in ("baseMVA", *_COLUMNS) if key not in case]:
+        raise ValueError(f"The case has no {' and no '.join(map(repr, missing))}.")
+    base = _numbers(case, "baseMVA")
+    if base.size != 1 or not 0 < base.item() < np.inf:
+        raise ValueError(f"case['baseMVA'] must be a positive number, got {case['baseMVA']!r}.")
+    bus, gen, branch = (_table(case, key) for key in _COLUMNS)
+    _check_buses(bus)
+    buses = _buses(bus, gen, base.item())
+    return buses, _branches(branch, bus, buses)
+
+
+def _load(name: str) -> Mapping[str, Any]:
+    try:
+        import pypower
+    except ImportError as error:
+        raise ImportError(
+            f"Loading {name!r} by name needs PYPOWER: `pip install pypower`, or pass a case dict."
+        ) from error
+    modules = {module.name for module in pkgutil.iter_modules(pypower.__path__)}
+    names = sorted(m for m in modules if m.startswith("case") and m[4:5].isdigit())
+    if name not in names:
+        raise ValueError(f"PYPOWER has no case {name!r}. It has {', '.join(names)}.")
+    return getattr(importlib.import_module(f"pypower.{name}"), name)()
+
+
+def _numbers(case: Mapping[str, Any], key: str) -> np.ndarray:
+    try:
+        return np.array(case[key], dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"case[{key!r}] is not an array of numbers: {error}") from error
+
+
+def _table(case: Mapping[str, Any], key: str) -> _Table:
+    table, width = _numbers(case, key), max(_COLUMNS[key].values()) + 1
+    if table.size == 0:
+        table = np.zeros((0, width))
+    if table.ndim != 2 or table.shape[1] < width:
+        raise ValueError(
+            f"case[{key!r}] must be a table with at least {width} columns, got shape {table.shape}."
+        )
+    columns = {name: table[:, index] for name, index in _COLUMNS[key].items()}
+    for name, values in columns.items():
+        if (bad := np.flatnonzero(~np.isfinite(values))).size:
+            raise ValueError(f"{name} is {values[bad[0]]} in row {bad[0]} of case[{key!r}].")
+    return columns
+
+
+def _check_buses(bus: _Table) -> None:
+    numbers, counts = np.unique(bus["BUS_I"], return_counts=True)
+    if (bad := numbers[numbers % 1 != 0]).size:
+        raise ValueError(f"Bus number {bad[0]} is not an integer.")
+    if (bad := numbers[counts > 1]).size:
+        raise ValueError(f"Bus {bad[0]:.0f} appears more than once in case['bus'].")
+    if (bad := np.flatnonzero(~np.isin(bus["BUS_TYPE"], (_PQ, _PV, _REFERENCE, _ISOLATED)))).size:
+        raise ValueError(
+            f"Bus {bus['BUS_I'][bad[0]]:.0f} has type {bus['BUS_TYPE'][bad[0]]:g}; the types are "
+            "1 (PQ), 2 (PV), 3 (reference) and 4 (out of service)."
+        )
+
+
+def _bus_rows(bus: _Table, numbers: np.ndarray, key: str) -> np.ndarray:
+    """The rows of the bus table that a column of `case[key]` refers to."""
+    if (bad := np.flatnonzero(~np.isin(numbers, bus["BUS_I"]))).size:
+        raise ValueError(
+            f"Row {bad[0]} of case[{key!r}] names bus {numbers[bad[0]]:.15g}, "
+            "which is not in case['bus']."
+        )
+    order = np.argsort(bus["BUS_I"])
+    return order[np.searchsorted(bus["BUS_I"], numbers, sorter=order)]
+
+
+def _bus_kinds(declared: np.ndarray, generating: np.ndarray) -> list[np.ndarray]:
+    """The rows of the reference, PV and PQ buses, by PYPOWER's rules."""
+    kind = np.where(generating | (declared == _ISOLATED), declared, _PQ)
+    if _REFERENCE not in kind:
+        if _PV not in kind:
+            raise ValueError("The case has no reference or PV bus with a generator in service.")
+        kind[np.argmax(kind == _PV)] = _REFERENCE
+    return [np.flatnonzero(kind == k) for k in (_REFERENCE, _PV, _PQ)]
+
+
+def _buses(bus: _Table, gen: _Table, base: float) -> Buses:
+    count, on = len(bus["BUS_I"]), gen["GEN_STATUS"] > 0
+    at = _bus_rows(bus, gen["GEN_BUS"], "gen")[on]
+    reference, pv, pq = _bus_kinds(bus["BUS_TYPE"], np.bincount(at, minlength=count) > 0)
+
+    output = np.zeros(count, complex)
+    np.add.at(output, at, (gen["PG"] + 1j * gen["QG"])[on])
+    output[pv] = output[pv].real
+
+    set_point = np.ones(count)
+    for row, voltage in zip(at, gen["VG"][on], strict=True):  # the last generator on a bus wins
+        set_point[row] = voltage
+    for row in (*reference, *pv):
+        if set_point[row] <= 0:
+            raise ValueError(f"The set point VG at bus {bus['BUS_I'][row]:.0f} is not positive.")
+
+    rows = np.concatenate([reference, pv, pq])
+    return Buses(
+        numbers=bus["BUS_I"][rows].astype(np.int64),
+        rows=rows,
+        net_load=(bus["PD"] + 1j * bus["QD"] - output)[rows] / base,
+        shunt=(bus["GS"] + 1j * bus["BS"])[rows] / base,
+        reference_voltage=(set_point * np.exp(1j * np.deg2rad(bus["VA"])))[reference],
+        pv_voltage=set_point[pv],
+    )
+
+
+def _branches(branch: _Table, bus: _Table, buses: Buses) -> Branches:
+    position = np.full(len(bus["BUS_I"]), -1)
+    position[buses.rows] = np.arange(len(buses.rows))
+    rows = np.stack([_bus_rows(bus, branch[end], "branch") for end in ("F_BUS", "T_BUS")], axis=1)
+    ends = position[rows]
+    attached = (ends >= 0).all(axis=1)
+    in_service = attached & (branch["BR_STATUS"] > 0)
+
+    impedance = branch["BR_R"] + 1j * branch["BR_X"]
+    if (bad := np.flatnonzero(in_service & (impedance == 0))).size:
+        raise ValueError(f"Row {bad[0]} of case['branch'] has zero impedance; merge its two buses.")
+    usable = attached & (impedance != 0)
+
+    # A pi section behind an ideal transformer at the from end. A tap of 0 means a plain line.
+    series = 1 / np.where(usable, impedance, 1)
+    own = series + 0.5j * branch["BR_B"]
+    ratio = np.where(branch["TAP"] == 0, 1, branch["TAP"])
+    turns = ratio * np.exp(1j * np.deg2rad(branch["SHIFT"]))
+    admittance = np.array([[own / ratio**2, -series / turns.conj()], [-series / turns, own]])
+    numbers = bus["BUS_I"][rows].astype(np.int64)
+    return Branches(numbers, ends, admittance.transpose(2, 0, 1), usable, in_service)

@@ -1,0 +1,160 @@
+"""AC power flow as unconstrained least squares."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike, DTypeLike
+
+from ecco_jax.problems._case import read_case
+from ecco_jax.problems._flow import Flow, objective
+from ecco_jax.problems._topology import Outage, nearest_reference, trip
+
+
+class PowerGrid:
+    """A power-flow problem. Build one with `power_grid`.
+
+    Methods compute in the dtype of `x`. Their `load_scale` (a scalar) and `in_service` (one
+    value per row of the case's branch table, 1 for in and 0 for out) replace the grid's own.
+    Both may be traced, batched and differentiated, except in `worst_buses` and `splits`.
+    """
+
+    def __init__(self, flow: Flow, load_scale: float) -> None:
+        self._flow, self._load_scale = flow, load_scale
+        self._case_order = np.argsort(flow.buses.rows)
+
+    def __repr__(self) -> str:
+        return (
+            f"<PowerGrid: {len(self.bus_numbers)} buses, {self.in_service.sum()} branches in "
+            f"service, {sum(self._flow.sizes)} variables, load_scale={self._load_scale:g}>"
+        )
+
+    @property
+    def bus_numbers(self) -> np.ndarray:
+        """The case's numbers for the buses in service, in its order. Labels per-bus results."""
+        return self._flow.buses.numbers[self._case_order]
+
+    @property
+    def in_service(self) -> np.ndarray:
+        """For each row of the case's branch table, whether it is in service."""
+        return self._flow.branches.in_service.copy()
+
+    def flat_start(self, dtype: DTypeLike = float) -> jax.Array:
+        """Each voltage at its set point, or else 1, at the nearest reference bus's angle."""
+        buses = self._flow.buses
+        nearest = nearest_reference(buses, self._flow.branches, self.in_service)
+        voltage = np.exp(1j * np.angle(buses.reference_voltage))[np.maximum(nearest, 0)]
+        voltage[self._flow.reference] = buses.reference_voltage
+        voltage[self._flow.pv] *= buses.pv_voltage
+        sources = np.zeros(sum(self._flow.sizes[2:]))
+        return jnp.asarray(np.concatenate([voltage.real, voltage.imag, sources]), dtype)
+
+    def objective(
+        self, x: ArrayLike, load_scale: ArrayLike | None = None, in_service: ArrayLike | None = None
+    ) -> jax.Array:
+        """½‖r‖², which is zero exactly where the power flow is solved."""
+        return objective(self._flow, *self._inputs(x, load_scale, in_service))
+
+    def residual(
+        self, x: ArrayLike, load_scale: ArrayLike | None = None, in_service: ArrayLike | None = None
+    ) -> jax.Array:
+        """The vector r of current mismatches and voltage errors, as long as `x`."""
+        return jnp.concatenate(self._flow.residual(*self._inputs(x, load_scale, in_service)))
+
+    def voltages(self, x: ArrayLike) -> jax.Array:
+        """The complex voltage at each of `bus_numbers`, in per unit."""
+        re, im, *_ = self._flow.split(self._unknowns(x))
+        return jax.lax.complex(re, im)[self._case_order]
+
+    def violations(
+        self, x: ArrayLike, load_scale: ArrayLike | None = None, in_service: ArrayLike | None = None
+    ) -> jax.Array:
+        """The norm of the residuals at each of `bus_numbers`; half their squares sum to f."""
+        flow = self._flow
+        re, im, pv, *reference = (
+            r**2 for r in flow.split(self.residual(x, load_scale, in_service))
+        )
+        errors = flow.spread(pv, flow.pv) + flow.spread(jnp.add(*reference), flow.reference)
+        return jnp.sqrt(re + im + errors)[self._case_order]
+
+    def worst_buses(
+        self,
+        x: ArrayLike,
+        load_scale: ArrayLike | None = None,
+        in_service: ArrayLike | None = None,
+        *,
+        count: int = 5,
+    ) -> list[tuple[int, float]]:
+        """`(bus number, violation)` for the `count` largest violations, largest (or NaN) first."""
+        if count < 0:
+            raise ValueError(f"count must not be negative, got {count}.")
+        violations = np.asarray(self.violations(x, load_scale, in_service))
+        worst = np.argsort(violations)[::-1][:count]
+        return list(zip(self.bus_numbers[worst].tolist(), violations[worst].tolist(), strict=True))
+
+    def single_outages(self) -> np.ndarray:
+        """A batch of `in_service` vectors, in which row k also has branch k out."""
+        return self.in_service & ~np.eye(len(self.in_service), dtype=bool)
+
+    def splits(self, in_service: ArrayLike | None = None) -> np.ndarray:
+        """Whether some bus has no path to a reference bus. Takes one vector or a batch."""
+        status = self.in_service if in_service is None else np.asarray(in_service)
+        self._check_status(status.shape[-1:])
+        cut_off = [
+            nearest_reference(self._flow.buses, self._flow.branches, status[index]).min() < 0
+            for index in np.ndindex(status.shape[:-1])
+        ]
+        return np.array(cut_off, bool).reshape(status.shape[:-1])[()]
+
+    def _unknowns(self, x: ArrayLike) -> jax.Array:
+        x, size = jnp.asarray(x), sum(self._flow.sizes)
+        if x.shape != (size,) or not jnp.issubdtype(x.dtype, jnp.floating):
+            raise ValueError(
+                f"x must be {size} real floats, like flat_start(); got {x.dtype} of shape {x.shape}."
+            )
+        return x
+
+    def _check_status(self, shape: tuple[int, ...]) -> None:
+        if shape != self.in_service.shape:
+            raise ValueError(
+                f"in_service needs one value for each of the {len(self.in_service)} rows of "
+                f"case['branch'], got shape {shape}."
+            )
+
+    def _inputs(
+        self, x: ArrayLike, load_scale: ArrayLike | None, in_service: ArrayLike | None
+    ) -> tuple[jax.Array, jax.Array, jax.Array | None]:
+        x = self._unknowns(x)
+        scale = jnp.asarray(self._load_scale if load_scale is None else load_scale, x.dtype)
+        if scale.ndim:
+            raise ValueError(f"load_scale must be a scalar, got shape {scale.shape}; use vmap.")
+        if in_service is None:
+            return x, scale, None
+        status = jnp.asarray(in_service, x.dtype)
+        self._check_status(status.shape)
+        return x, scale, status
+
+
+def power_grid(
+    case: str | Mapping[str, Any], load_scale: float = 1.0, outages: Iterable[Outage] = ()
+) -> PowerGrid:
+    """The power flow of a PYPOWER case, as an objective whose minimum is 0 if the case is feasible.
+
+    Args:
+        case: A PYPOWER case dict, which is left unchanged, or the name of one that PYPOWER ships.
+        load_scale: Multiplies every load and every scheduled generator output.
+        outages: Branches to take out of service. Each is a row of `case["branch"]`, counted
+            from 0, or a pair of bus numbers.
+
+    >>> power_grid("case118", load_scale=1.5, outages=[(8, 5)])
+    <PowerGrid: 118 buses, 185 branches in service, 291 variables, load_scale=1.5>
+    """
+    if isinstance(load_scale, jax.core.Tracer):
+        raise TypeError("Pass a traced load_scale to the objective: grid.objective(x, load_scale).")
+    scale = np.asarray(load_scale)
+    if scale.ndim or scale.dtype.kind not in "iuf" or not np.isfinite(scale):
+        raise ValueError(f"load_scale must be a finite number, got {load_scale!r}.")
+    buses, branches = read_case(case)
+    return PowerGrid(Flow(buses, trip(branches, outages)), float(scale))
