@@ -1,0 +1,88 @@
+"""A child process that runs jobs under a time cap, so that a hung compile or solve can be ended.
+
+The child sets a timer whose signal it does not handle. The kernel then ends it even inside native
+code. On a CPU the timer counts CPU time, so other load on the machine does not change a result.
+"""
+
+import contextlib
+import multiprocessing
+import os
+import signal
+from collections.abc import Callable
+from multiprocessing.connection import Connection
+from typing import Any, Self
+
+import jax
+
+_JOBS_PER_PROCESS = 300  # Compiled programs pile up, so the child is renewed now and then.
+
+
+class JobFailed(Exception):
+    """A job ran out of time, raised an error or crashed."""
+
+
+def use_one_thread() -> None:
+    """Keep later children from spending their CPU time in spinning thread pools."""
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "PJRT_NPROC"):
+        os.environ.setdefault(name, "1")
+
+
+def _serve(pipe: Connection) -> None:
+    jax.config.update("jax_enable_x64", True)
+    timer = signal.ITIMER_PROF if jax.default_backend() == "cpu" else signal.ITIMER_REAL
+    with contextlib.suppress(EOFError, BrokenPipeError, KeyboardInterrupt):
+        while True:
+            seconds, job, args = pipe.recv()
+            signal.setitimer(timer, seconds)
+            try:
+                reply = job(*args)
+            except Exception as error:
+                reply = JobFailed(f"{type(error).__name__}: {str(error)[:300]}")
+            signal.setitimer(timer, 0)
+            pipe.send(reply)
+
+
+class Worker:
+    """Runs module-level functions in a child process with x64 on. Use it in a `with` block."""
+
+    def __init__(self) -> None:
+        self._process: Any = None
+        self._jobs = 0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """End the child. The next job starts a new one."""
+        if self._process is not None:
+            self._process.kill()
+            self._process.join()
+            self._pipe.close()
+        self._process, self._jobs = None, 0
+
+    def call(self, seconds: float, job: Callable[..., Any], *args: Any) -> Any:
+        """`job(*args)`, or JobFailed if it fails or takes longer than `seconds`."""
+        if self._jobs >= _JOBS_PER_PROCESS:
+            self.close()
+        if self._process is None:
+            context = multiprocessing.get_context("spawn")
+            self._pipe, far_end = context.Pipe()
+            self._process = context.Process(target=_serve, args=(far_end,), daemon=True)
+            self._process.start()
+            far_end.close()
+        self._jobs += 1
+        try:
+            self._pipe.send((seconds, job, args))
+            reply = self._pipe.recv()
+        except (EOFError, ConnectionError):
+            self._process.join()
+            code = self._process.exitcode
+            self.close()
+            timed_out = -code in (signal.SIGPROF, signal.SIGALRM)
+            raise JobFailed("time cap" if timed_out else f"crashed with code {code}") from None
+        if isinstance(reply, JobFailed):
+            raise reply
+        return reply
