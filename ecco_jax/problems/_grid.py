@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
 from ecco_jax.problems._case import read_case
-from ecco_jax.problems._flow import Flow, objective
+from ecco_jax.problems._flow import Flow
 from ecco_jax.problems._topology import Outage, nearest_reference, trip
 
 
@@ -55,13 +55,13 @@ class PowerGrid:
         self, x: ArrayLike, load_scale: ArrayLike | None = None, in_service: ArrayLike | None = None
     ) -> jax.Array:
         """½‖r‖², which is zero exactly where the power flow is solved."""
-        return objective(self._flow, *self._inputs(x, load_scale, in_service))
+        return 0.5 * jnp.sum(self.residual(x, load_scale, in_service) ** 2)
 
     def residual(
         self, x: ArrayLike, load_scale: ArrayLike | None = None, in_service: ArrayLike | None = None
     ) -> jax.Array:
         """The vector r of current mismatches and voltage errors, as long as `x`."""
-        return jnp.concatenate(self._flow.residual(*self._inputs(x, load_scale, in_service)))
+        return self._flow.residual(*self._inputs(x, load_scale, in_service))
 
     def voltages(self, x: ArrayLike) -> jax.Array:
         """The complex voltage at each of `bus_numbers`, in per unit."""
@@ -112,7 +112,7 @@ class PowerGrid:
         x, size = jnp.asarray(x), sum(self._flow.sizes)
         if x.shape != (size,) or not jnp.issubdtype(x.dtype, jnp.floating):
             raise ValueError(
-                f"x must be {size} real floats, like flat_start(); got {x.dtype} of shape {x.shape}."
+                f"x must be {size} real floats, like flat_start(); got {x.dtype} {x.shape}."
             )
         return x
 
