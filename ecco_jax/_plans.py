@@ -1,0 +1,89 @@
+"""From what a user passes as `method` to what the state machine runs."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ecco_jax import methods
+from ecco_jax._auto import Auto
+from ecco_jax._checks import check_range
+from ecco_jax._machine import Plan, Relay
+from ecco_jax._objective import Objective
+from ecco_jax._source_stepping import SourceStepping
+from ecco_jax._stopping import Limits
+from ecco_jax._tree import PyTree
+from ecco_jax._types import ERROR, Method, Scalar
+
+AnyMethod = Method | Auto | SourceStepping
+_MOST_STEPS = int(np.iinfo(np.int32).max)
+
+
+def resolve(method: str | AnyMethod) -> AnyMethod:
+    """The method that a name stands for."""
+    if isinstance(method, str):
+        method = methods._by_name(method)
+    if not isinstance(method, AnyMethod):
+        hint = " Call the factory: add ()." if callable(method) else ""
+        raise TypeError(
+            f"method must be a name ({', '.join(methods.__all__)}), the result of a factory in "
+            f"ecco_jax.methods, or an ecco_jax.Method; got {method!r}.{hint}"
+        )
+    return method
+
+
+def source_stepping(method: str | AnyMethod = "auto", step: Scalar = 0.1) -> SourceStepping:
+    """Wrap `method` in the paper's homotopy.
+
+    For γ = step, 2 step, …, 1 it minimises f(x) - (1 - γ) g(x₀)ᵀx from the last stage's answer.
+    Stages before the last stop loosely. Steps and evaluations are counted over all stages.
+
+    Args:
+        method: Any method or its name.
+        step: Δγ, in [1e-6, 1].
+
+    >>> import ecco_jax as ecco
+    >>> method = ecco.source_stepping("fe_hessian", step=0.25)
+    >>> print(f"{ecco.minimize(lambda x: 2.5 * x**2 + x, 1.0, method=method).x:.4f}")
+    -0.2000
+    """
+    check_range("step", step, 1e-6, 1, "[]")
+    return SourceStepping(resolve(method), step)
+
+
+def make_plan(method: AnyMethod, objective: Objective, x: PyTree, limits: Limits) -> Plan:
+    """Make the choices that depend on the problem."""
+    if isinstance(method, SourceStepping):
+        return dataclasses.replace(method, method=make_plan(method.method, objective, x, limits))
+    return method.plan(objective, x, limits) if isinstance(method, Auto) else Relay((method,))
+
+
+def make_limits(
+    method: AnyMethod, gtol: Any, ftol: Any, max_steps: Any, max_evals: Any = None
+) -> Limits:
+    """Check the stopping settings, and fill in the default number of steps."""
+    given = {"gtol": gtol, "ftol": ftol, "max_steps": max_steps, "max_evals": max_evals}
+    for name, value in given.items():
+        if value is not None:
+            check_range(name, value, 0, ends="[]")
+    if max_steps is None:
+        max_steps = 100_000 if _first_order(method) else 20_000
+    return Limits(gtol, ftol, _count(max_steps), None if max_evals is None else _count(max_evals))
+
+
+def _count(limit: Any) -> Any:
+    if isinstance(limit, jax.Array):
+        return jnp.asarray(limit, jnp.int32)
+    return np.int32(min(limit, _MOST_STEPS))
+
+
+def _first_order(method: AnyMethod) -> bool:
+    """Whether the method's steps are of the short, cheap kind that gradient descent takes."""
+    if isinstance(method, SourceStepping):
+        return _first_order(method.method)
+    if isinstance(method, Auto):
+        return False
+    stepper = method.stepper
+    return ERROR in getattr(stepper, "needs", ()) or not getattr(stepper, "monotone", True)

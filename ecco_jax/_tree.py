@@ -1,0 +1,93 @@
+"""Pytree arithmetic that `optax.tree` lacks."""
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+PyTree = Any
+
+
+def total(terms: Iterable[Array]) -> Array:
+    """Add arrays without the Python zero that `sum` starts from."""
+    return functools.reduce(jnp.add, terms)
+
+
+def dot(a: PyTree, b: PyTree) -> Array:
+    """Inner product. Unlike `vdot`, it neither flattens a sharded leaf nor loses precision."""
+    return total(jax.tree.leaves(jax.tree.map(lambda u, v: jnp.sum(u * v), a, b)))
+
+
+def largest(function: Callable[..., Array], *trees: PyTree) -> Array:
+    """Largest entry of an elementwise, non-negative `function` of the trees."""
+    leaves = jax.tree.leaves(jax.tree.map(function, *trees))
+    return functools.reduce(jnp.maximum, [jnp.max(leaf) for leaf in leaves if leaf.size])
+
+
+def max_abs(tree: PyTree) -> Array:
+    """Infinity norm."""
+    return largest(jnp.abs, tree)
+
+
+def all_finite(tree: PyTree) -> Array:
+    """Whether no entry is NaN or infinite."""
+    return ~largest(lambda leaf: ~jnp.isfinite(leaf), tree)
+
+
+def dtype_of(tree: PyTree) -> jnp.dtype:
+    """The one dtype of a working vector."""
+    return jax.tree.leaves(tree)[0].dtype
+
+
+def where(condition: Array, a: Array | float, b: Array | float) -> Array:
+    """`jnp.where` that gives a Python float the other side's dtype, so no float64 is lowered."""
+    dtype = jnp.result_type(a, b)
+    return jnp.where(condition, jnp.asarray(a, dtype), jnp.asarray(b, dtype))
+
+
+def clip(value: Array, low: Array | float, high: Array | float) -> Array:
+    """`jnp.clip` that lowers no float64, and maps NaN to `low`."""
+    return where(value > low, jnp.minimum(value, high), low)
+
+
+def select(condition: Array, a: PyTree, b: PyTree) -> PyTree:
+    """`a` where the scalar `condition` holds, else `b`, in the dtypes of `b`."""
+
+    def pick(u: Array, v: Array) -> Array:
+        return v if u is v else jnp.where(condition, jnp.asarray(u, jnp.result_type(v)), v)
+
+    return jax.tree.map(pick, a, b)
+
+
+def strong(tree: PyTree) -> PyTree:
+    """Make every leaf an array with a fixed dtype, as loop carries and checkpoints need."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), tree)
+
+
+def scramble(tree: PyTree, seed: Array | int) -> PyTree:
+    """Repeatable numbers in [0, 1) with no pattern, shaped and sharded like `tree`.
+
+    An integer hash of each index. `jax.random` would cost more to compile than a small solve.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    hashed, offset = [], 1
+    for leaf in leaves:
+        index, stride = jnp.full_like(leaf, offset % 2**32, jnp.uint32), 1
+        for axis, length in enumerate(leaf.shape):
+            place = jax.lax.broadcasted_iota(jnp.uint32, leaf.shape, axis)
+            index, stride = index + place * jnp.uint32(stride % 2**32), stride * length
+        index = index * jnp.uint32(2654435761) + jnp.asarray(seed, jnp.uint32) * 40503
+        for _ in range(2):
+            index = (index ^ (index >> 15)) * jnp.uint32(2246822519)
+        hashed.append((index >> 8).astype(leaf.dtype) / 2**24)
+        offset += leaf.size
+    return structure.unflatten(hashed)
+
+
+def explicitly_sharded(tree: PyTree) -> bool:
+    """Whether the type of some leaf says that it is split across devices."""
+    specs = [jax.typeof(leaf).sharding.spec for leaf in jax.tree.leaves(tree)]
+    return any(axis is not None for spec in specs for axis in spec)
