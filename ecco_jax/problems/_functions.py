@@ -77,7 +77,7 @@ class Case(NamedTuple):
     x0: jax.Array
 
 
-_PLANAR_STARTS = {
+_PLANAR_STARTS: dict[Callable[[ArrayLike], jax.Array], list[tuple[float, float]]] = {
     rosenbrock: [(-2, -2), (0, 0), (-5, -5)],
     himmelblau: [(1, 1), (20, 20), (-5, -5)],
     booth: [(5, 5), (5, -5), (-2, -2)],

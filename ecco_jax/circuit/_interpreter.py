@@ -1,0 +1,113 @@
+"""Run a jaxpr on arrays of scalar expressions. Whatever does not depend on x is computed."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jax.extend.core import JaxprEqn, Literal
+
+from ecco_jax.circuit import _arrays
+from ecco_jax.circuit._arrays import aval, is_symbolic, scalars
+from ecco_jax.circuit._elementwise import RULES
+from ecco_jax.circuit._scalar import Node
+
+MAX_OPERATIONS = 200_000
+
+# Primitives that call a jaxpr once, on their own operands.
+_CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "eval_jaxpr")
+
+
+class Interpreter:
+    """Counts the scalar operations that it expands, and stops at the limit."""
+
+    def __init__(self) -> None:
+        self._operations = 0
+
+    def run(self, program: Any, inputs: Sequence[Any]) -> list[Any]:
+        """The outputs of a jaxpr, closed or not."""
+        jaxpr = getattr(program, "jaxpr", program)
+        values = dict(zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True))
+        values.update(zip(jaxpr.invars, inputs, strict=True))
+
+        def read(var: Any) -> Any:
+            return np.asarray(var.val, aval(var).dtype) if isinstance(var, Literal) else values[var]
+
+        for eqn in jaxpr.eqns:
+            if eqn.outvars:  # the others, such as debug prints, cannot affect the gradient
+                outputs = self._equation(eqn, [read(var) for var in eqn.invars])
+                values.update(zip(eqn.outvars, outputs, strict=True))
+        return [read(var) for var in jaxpr.outvars]
+
+    def _equation(self, eqn: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
+        name, params = eqn.primitive.name, eqn.params
+        if name in _CALLS:
+            return self.run(params["jaxpr" if "jaxpr" in params else "call_jaxpr"], inputs)
+        if not any(map(is_symbolic, inputs)):
+            outputs = eqn.primitive.bind(*inputs, **params)
+            return outputs if eqn.primitive.multiple_results else [outputs]
+        self._count(eqn)
+        if name == "cond":
+            return self._cond(params["branches"], *inputs)
+        if name == "scan":
+            return self._scan(eqn, inputs)
+        try:
+            return _arrays.apply(eqn, inputs)
+        except _arrays.Unwritable as error:
+            # Not an error yet: the jaxpr also computes values that the gradient never reads.
+            causes = [item for array in inputs if is_symbolic(array) for item in array.flat]
+            refused = Node("", tuple(c for c in causes if isinstance(c, Node)), refusal=str(error))
+            return [np.full(aval(var).shape, refused, object) for var in eqn.outvars]
+
+    def _count(self, eqn: JaxprEqn) -> None:
+        work = sum(aval(var).size for var in eqn.outvars)
+        if eqn.primitive.name == "dot_general":
+            summed = eqn.params["dimension_numbers"][0][0]
+            work *= 2 * math.prod(aval(eqn.invars[0]).shape[k] for k in summed)
+        elif eqn.primitive.name.startswith(("reduce_", "scatter")):
+            work = max(aval(var).size for var in eqn.invars)
+        self._operations += work
+        if self._operations > MAX_OPERATIONS:
+            raise ValueError(
+                f"The gradient takes more than {MAX_OPERATIONS:,} scalar operations, "
+                "which is the limit for a netlist."
+            )
+
+    def _cond(self, branches: Sequence[Any], index: Any, *operands: Any) -> Sequence[Any]:
+        if not is_symbolic(index):
+            return self.run(branches[int(index)], operands)
+        results = zip(*(self.run(branch, operands) for branch in branches), strict=True)
+        return [_arrays.elementwise(RULES["select_n"], index, *cases) for cases in results]
+
+    def _scan(self, eqn: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
+        body, steps = eqn.params["jaxpr"], range(eqn.params["length"])
+        order = -1 if eqn.params["reverse"] else 1
+        # Operands are constants, carries, then sequences; only the last gain an axis outside.
+        inner = getattr(body, "jaxpr", body)
+        whole, carried = (
+            _same_rank(eqn.invars, inner.invars),
+            _same_rank(eqn.outvars, inner.outvars),
+        )
+        constants, carry = inputs[: whole - carried], inputs[whole - carried : whole]
+        rows = []
+        for step in steps[::order]:
+            outputs = self.run(
+                body, [*constants, *carry, *(xs[step, ...] for xs in inputs[whole:])]
+            )
+            carry = outputs[:carried]
+            rows.append(outputs[carried:])
+        stacks = [
+            _stack([row[k] for row in rows[::order]], aval(var))
+            for k, var in enumerate(eqn.outvars[carried:])
+        ]
+        return [*carry, *stacks]
+
+
+def _same_rank(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+    return sum(aval(a).ndim == aval(b).ndim for a, b in zip(outer, inner, strict=True))
+
+
+def _stack(rows: list[Any], like: Any) -> np.ndarray:
+    if any(map(is_symbolic, rows)):
+        return np.stack([scalars(row) for row in rows])
+    return np.array(rows, like.dtype).reshape(like.shape)

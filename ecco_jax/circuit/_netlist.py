@@ -1,0 +1,139 @@
+"""The equivalent circuit of an objective, as SPICE text."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ecco_jax.circuit import _scalar
+from ecco_jax.circuit._analysis import analysis, report
+from ecco_jax.circuit._arrays import scalars
+from ecco_jax.circuit._interpreter import Interpreter
+from ecco_jax.circuit._scalar import Node, Scalar
+from ecco_jax.circuit._writer import write
+
+MAX_VARIABLES = 1_000
+
+
+def netlist(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: tuple[Any, ...] = (),
+    *,
+    stop_time: float,
+    capacitance: Any = 1.0,
+) -> str:
+    """SPICE text for the circuit whose node voltages follow `C dx/dt = -∇f(x)` from `x0`.
+
+    Each variable is a node, `x0`, `x1`, ..., in the order of `jax.flatten_util.ravel_pytree`,
+    with a capacitor and a current source. `ngspice -b FILE` prints each final voltage as
+    `x0 = ...`, or exits with status 1 if the flow cannot be followed to `stop_time`.
+
+    Args:
+        fun: `fun(x, *args)` returns a real scalar.
+        x0: A pytree of real numbers, at most 1,000 in all.
+        args: Further arguments of `fun`, written into the text as constants.
+        stop_time: How long to simulate, in seconds.
+        capacitance: In farads (the paper's Z): one number, or a pytree like `x0`.
+
+    Raises:
+        NotImplementedError: The gradient uses operations that cannot be written; each is named.
+        ValueError: An argument is wrong, or the gradient takes over 200,000 scalar operations.
+
+    >>> text = netlist(lambda x: 2.5 * x**2 + x, 1.0, stop_time=10.0)
+    >>> print(*(line for line in text.splitlines() if " x0 0 " in line), sep="\\n")
+    Cx0 x0 0 1.0
+    Bx0 x0 0 I=(1+(2.5*(2*v(x0))))
+    """
+    if not isinstance(args, tuple):
+        raise TypeError(f"args must be a tuple, such as (value,), got {type(args).__name__}.")
+    time = np.asarray(stop_time)
+    if time.ndim or time.dtype.kind not in "iuf" or not 0 < time < np.inf:
+        raise ValueError(f"stop_time must be a positive, finite number, got {stop_time!r}.")
+    x0 = jax.tree.map_with_path(_real_leaf, x0)
+    if not 0 < (count := sum(leaf.size for leaf in jax.tree.leaves(x0))) <= MAX_VARIABLES:
+        raise ValueError(f"A netlist takes 1 to {MAX_VARIABLES:,} variables; x0 has {count:,}.")
+    labels = [
+        f"x{jax.tree_util.keystr(path)}{list(index) or ''}"
+        for path, leaf in jax.tree.leaves_with_path(x0)
+        for index in np.ndindex(leaf.shape)
+    ]
+    farads = _capacitances(capacitance, x0)
+    with np.errstate(all="ignore"):
+        voltages, currents = _gradient(fun, x0, args)
+        flags = [_scalar.undefined(current) for current in currents]
+        undefined = functools.reduce(_scalar.add, flags)
+    (*expressions, alarm), shared = write([*currents, undefined])
+    for label, current, flag in zip(labels, currents, flags, strict=True):
+        if _scalar.start(flag) or not math.isfinite(_scalar.start(current)):
+            raise ValueError(f"The derivative in {label} is not finite at x0.")
+
+    lines = ["Equivalent circuit: C dx/dt = -grad f(x)"]
+    for k, label in enumerate(labels):
+        lines += [
+            f"* {label.encode('unicode_escape').decode()}",
+            f"Cx{k} x{k} 0 {farads[k]!r}",
+            f"Bx{k} x{k} 0 I={expressions[k]}",
+            f".ic v(x{k})={voltages[k].start!r}",
+        ]
+    if shared:
+        lines += ["* Intermediate results", *shared]
+    if undefined != 0:
+        lines += ["* Positive when a function is outside its domain", f"Bbad bad 0 V={alarm}"]
+    lines += analysis(float(time), min(farads)) + report(count, float(time), undefined != 0)
+    return "\n".join(lines) + "\n"
+
+
+def _real_leaf(path: Any, leaf: Any) -> np.ndarray:
+    name, array = f"x0{jax.tree_util.keystr(path)}", np.asarray(leaf)
+    if array.dtype.kind in "iu":
+        array = array.astype(float)
+    if not jnp.issubdtype(array.dtype, jnp.floating):
+        raise TypeError(f"{name} must hold real numbers, got {array.dtype}.")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} is not finite.")
+    return array
+
+
+def _capacitances(capacitance: Any, x0: Any) -> list[float]:
+    try:
+        tree = jax.tree.map(
+            lambda x, c: np.broadcast_to(np.asarray(c, float), x.shape),
+            x0,
+            jax.tree.map(lambda _: capacitance, x0) if _is_number(capacitance) else capacitance,
+        )
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"capacitance must be a number or a pytree like x0: {error}") from error
+    farads = [float(c) for leaf in jax.tree.leaves(tree) for c in leaf.flat]
+    if not all(0 < c < math.inf for c in farads):
+        raise ValueError("Every capacitance must be positive and finite.")
+    return farads
+
+
+def _is_number(value: Any) -> bool:
+    return np.isscalar(value) or getattr(value, "shape", None) == ()
+
+
+def _gradient(
+    fun: Callable[..., Any], x0: Any, args: tuple[Any, ...]
+) -> tuple[list[Node], list[Scalar]]:
+    """The node voltages, and the gradient in terms of them."""
+
+    def objective(x: Any) -> jax.Array:
+        value = fun(x, *args)
+        if getattr(value, "shape", () if np.isscalar(value) else None) not in ((), (1,)):
+            raise TypeError(f"fun must return one real scalar, got {value!r}.")
+        return jnp.reshape(value, ())
+
+    voltages: list[Node] = []
+    inputs = []
+    for leaf in jax.tree.leaves(x0):
+        nodes = [Node(f"v(x{k})", start=v) for k, v in enumerate(scalars(leaf).flat, len(voltages))]
+        inputs.append(np.array(nodes, object).reshape(leaf.shape))
+        voltages += nodes
+    outputs = Interpreter().run(jax.make_jaxpr(jax.grad(objective))(x0), inputs)
+    return voltages, [item for output in outputs for item in scalars(output).flat]
