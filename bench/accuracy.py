@@ -13,7 +13,7 @@ import numpy as np
 from bench import judge, solvers
 from bench.common import RESULTS, Record, Store, progress, timed
 from bench.interface import Problem, Stop, derivative
-from bench.worker import JobFailed, Worker, use_one_thread
+from bench.worker import ONE_THREAD, JobFailed, Worker
 
 # A problem's own record is saved under this name, in place of a solver's.
 PROBE = "(problem)"
@@ -142,16 +142,15 @@ def _summary(record: Record) -> str:
 
 def run(suite: Suite, options: argparse.Namespace) -> dict[tuple[str, str], Record]:
     """Run whatever is not saved yet. Returns every saved record of the suite's problems."""
-    use_one_thread()
     chosen = solvers.select(options.solvers, suite.peers)
     suite = suite._replace(stop=suite.stop._replace(seconds=0.6 * options.cap))
     store = Store(suite.name, ("problem", "solver"), options.results)
-    for (name, solver), record in store.load().items() if options.redo else ():
+    for (name, solver), record in store.load().items():
         retry = "left_out" in record and record["cap"] < options.cap
-        if name in suite.problems and (solver in chosen or retry):
+        if name in suite.problems and (retry or (options.redo and solver in chosen)):
             store.forget(name, solver)
     saved = store.load()
-    with Worker() as worker:
+    with Worker(ONE_THREAD) as worker:
         for count, name in enumerate(suite.problems if chosen else [], 1):
             if (probe := saved.get((name, PROBE))) is None:
                 try:

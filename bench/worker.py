@@ -11,20 +11,18 @@ import signal
 from collections.abc import Callable
 from multiprocessing.connection import Connection
 from typing import Any, Self
+from unittest import mock
 
 import jax
+
+ONE_BLAS_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+ONE_THREAD = {**ONE_BLAS_THREAD, "PJRT_NPROC": "1"}  # Idle thread pools spin, and use up the cap.
 
 _JOBS_PER_PROCESS = 300  # Compiled programs pile up, so the child is renewed now and then.
 
 
 class JobFailed(Exception):
     """A job ran out of time, raised an error or crashed."""
-
-
-def use_one_thread() -> None:
-    """Keep later children from spending their CPU time in spinning thread pools."""
-    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "PJRT_NPROC"):
-        os.environ.setdefault(name, "1")
 
 
 def _serve(pipe: Connection) -> None:
@@ -45,7 +43,8 @@ def _serve(pipe: Connection) -> None:
 class Worker:
     """Runs module-level functions in a child process with x64 on. Use it in a `with` block."""
 
-    def __init__(self) -> None:
+    def __init__(self, environment: dict[str, str] | None = None) -> None:
+        self._environment = environment or {}
         self._process: Any = None
         self._jobs = 0
 
@@ -71,7 +70,8 @@ class Worker:
             context = multiprocessing.get_context("spawn")
             self._pipe, far_end = context.Pipe()
             self._process = context.Process(target=_serve, args=(far_end,), daemon=True)
-            self._process.start()
+            with mock.patch.dict(os.environ, self._environment):
+                self._process.start()
             far_end.close()
         self._jobs += 1
         try:
