@@ -1,9 +1,12 @@
 """Equivalent Circuit Controlled Optimization: a minimiser for JAX."""
 
 from ecco_jax import circuit, controls, integrators, methods, problems, steppers
+from ecco_jax._checkpoint import load, save
 from ecco_jax._history import Record
 from ecco_jax._minimize import minimize
+from ecco_jax._optax import as_optax
 from ecco_jax._plans import source_stepping
+from ecco_jax._scipy import scipy_method
 from ecco_jax._solution import Solution
 from ecco_jax._status import Status
 from ecco_jax._stepping import State, init, step
@@ -15,13 +18,17 @@ __all__ = [
     "Solution",
     "State",
     "Status",
+    "as_optax",
     "circuit",
     "controls",
     "init",
     "integrators",
+    "load",
     "methods",
     "minimize",
     "problems",
+    "save",
+    "scipy_method",
     "source_stepping",
     "step",
     "steppers",

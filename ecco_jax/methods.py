@@ -15,8 +15,9 @@ from jax import Array
 
 from ecco_jax import controls, integrators, steppers
 from ecco_jax._auto import Auto
-from ecco_jax._checks import check_choice, check_count
+from ecco_jax._checks import check_choice, check_count, check_range
 from ecco_jax._linalg import DENSE_MEMORY_LIMIT
+from ecco_jax._minibatch import AveragedEuler, EnergyBalance, Minibatch, RootMeanSquare
 from ecco_jax._types import Control, Integrator, Method, Scalar
 
 __all__ = [
@@ -28,6 +29,7 @@ __all__ = [
     "heavy_ball",
     "implicit",
     "implicit_cg",
+    "minibatch",
     "nesterov",
     "newton_flow",
     "quasi_newton",
@@ -169,6 +171,23 @@ def auto(*, dense_limit: int = 2000) -> Auto:
     """
     check_count("dense_limit", dense_limit)
     return Auto(implicit(), quasi_newton(), dense_limit)
+
+
+@_factory()
+def minibatch(*, tolerance: Scalar = 0.3, initial_time_step: Scalar | None = None) -> Minibatch:
+    """The default of `as_optax`, for noisy losses. It is not a method for `minimize`.
+
+    Root-mean-square capacitors, averaged forward Euler, and a Δt that finds its own size.
+
+    Args:
+        tolerance: In [0, 1). Δt grows while the error estimate is below this, and falls otherwise.
+        initial_time_step: The first Δt, in the units of the parameters. By default a hundredth of
+            their root mean square, kept within [1e-6, 1e-3], or 1e-4 if they are all zero.
+    """
+    check_range("tolerance", tolerance, 0, 1, "[)")
+    if initial_time_step is not None:
+        check_range("initial_time_step", initial_time_step, 0)
+    return Minibatch(RootMeanSquare(), AveragedEuler(), EnergyBalance(tolerance, initial_time_step))
 
 
 @functools.cache
