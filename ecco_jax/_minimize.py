@@ -12,6 +12,7 @@ from ecco_jax._checks import check_count
 from ecco_jax._layout import regular
 from ecco_jax._machine import Run
 from ecco_jax._plans import AnyMethod, make_limits, make_plan, resolve
+from ecco_jax._progress import require_tqdm, with_progress
 from ecco_jax._request import Request, submit
 from ecco_jax._sensitivity import point_tangent, zero_tangent
 from ecco_jax._solution import Solution
@@ -72,6 +73,8 @@ def minimize(
     check_count("history", history)
     if record_x and not history:
         raise ValueError("record_x=True needs a history to record in: pass history=N too.")
+    if progress:
+        require_tqdm()
     capacity = _DEFAULT_HISTORY if history is True else int(history)
 
     def compiled(request: Request) -> Solution:
@@ -97,7 +100,8 @@ def _minimize(
         if capacity:
             first = _machine.first_record(run)._replace(x=point.x if record_x else None)
             run = run._replace(history=_history.start_history(first, capacity))
-        run = _machine.advance(plan, objective, run, limits)
+        advance = functools.partial(_machine.advance, plan, objective, limits=limits)
+        run = with_progress(advance, run) if progress else advance(run)
         return run._replace(point=_machine.answer(run), memory=(), best=None)
 
     @solve.defjvp
