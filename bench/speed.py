@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+import os
 import statistics
 from pathlib import Path
 
@@ -18,7 +19,7 @@ GTOL = 1e-6
 BUDGET = 20_000
 SAMPLE = 32  # SciPy takes a batch one start at a time, so it is timed on this many.
 DENSE_LIMIT = 1000
-COMPILE_CAP = 60.0
+PATIENCE = 90.0  # CPU seconds for a compile, and for a run that may yet be the fastest.
 
 Results = dict[tuple[str, str], Record]
 
@@ -64,15 +65,23 @@ def _measure(worker: Worker, workload: str, solver: str, cap: float) -> Record:
         return {"failed": "needs n² memory"}
     record: Record = {}
     try:
-        record |= worker.call(COMPILE_CAP, _compile, workload, solver)
+        record |= worker.call(PATIENCE, _compile, workload, solver)
         record |= worker.call(cap, _time, workload, solver)
     except JobFailed as failure:
-        record["failed"] = str(failure).replace("time cap", f"over {cap:g} CPU s")
+        record["failed"] = str(failure).replace("time cap", f"over {cap:.0f} CPU s")
     return record
 
 
 def _arrived(record: Record | None) -> bool:
     return record is not None and record.get("share") == 1
+
+
+def _cap(solver: str, done: list[Record], least: float) -> float:
+    """CPU seconds for a run. A peer is cut off only once it cannot beat an earlier peer."""
+    times = [r["run_seconds"] for r in done if r["solver"] in solvers.PEERS and _arrived(r)]
+    if solver not in solvers.PEERS or not times:
+        return max(least, PATIENCE)
+    return max(least, min(PATIENCE, min(times) * (os.cpu_count() or 1)))
 
 
 def _run_cell(record: Record) -> str:
@@ -144,7 +153,7 @@ def main(arguments: list[str] | None = None) -> None:
     add("--solvers", nargs="*", default=["auto", "peers"], metavar="NAME",
         help="ecco methods, single peers, or 'peers'; others show their saved times")  # fmt: skip
     add("--quick", action="store_true", help="only the first workload")
-    add("--cap", type=float, default=10.0, help="CPU seconds to time one solver on one workload")
+    add("--cap", type=float, default=10.0, help="CPU seconds before a beaten peer is cut off")
     add("--results", type=Path, default=common.RESULTS, metavar="FOLDER")
     options = parser.parse_args(arguments)
     workloads = options.workloads[:1] if options.quick else options.workloads
@@ -152,11 +161,13 @@ def main(arguments: list[str] | None = None) -> None:
     store = common.Store("speed", ("workload", "solver"), options.results)
     with Worker() as threaded, Worker(ONE_BLAS_THREAD) as serial:
         for workload in workloads:
+            done: list[Record] = []
             for solver in chosen:
                 # At these sizes BLAS threads only fight with those of XLA, and slow SciPy down.
                 worker = serial if solver in solvers.SCIPY_PEERS else threaded
-                record = _measure(worker, workload, solver, options.cap)
-                store.add({"workload": workload, "solver": solver, **record})
+                record = _measure(worker, workload, solver, _cap(solver, done, options.cap))
+                done.append({"workload": workload, "solver": solver, **record})
+                store.add(done[-1])
                 progress(f"{workload} {solver}: {_run_cell(record)}")
     _print(store.load(), workloads)
 
