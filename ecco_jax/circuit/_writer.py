@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from ecco_jax.circuit._scalar import Node, Scalar
 
 # ngspice differentiates each expression symbolically, at a cost that grows faster than its length.
-_LONGEST_INLINE = 120
+_LONGEST_INLINE = 500
 
 
 def _ordered(roots: Sequence[Scalar]) -> list[Node]:
