@@ -14,6 +14,7 @@ from bench.workloads import random_wood
 SIZES = (10_000, 100_000, 1_000_000)
 METHODS = ("auto", "quasi_newton", "implicit_cg")
 STEPS = 30  # Enough to fill a quasi-Newton memory, and far too few to converge.
+WORK = 300  # Ends the run sooner if its steps take many Hessian-vector products.
 
 
 def footprint(compiled: Any) -> int:
@@ -29,7 +30,7 @@ def measure(method: str, n: int) -> Record:
     fun, x0 = problem.fun, problem.x0
     objective, _ = common.compile_timed(jax.value_and_grad(fun), x0)
     solve, compile_seconds = common.compile_timed(
-        lambda x: ecco.minimize(fun, x, method=method, max_steps=STEPS), x0
+        lambda x: ecco.minimize(fun, x, method=method, max_steps=STEPS, max_evals=WORK), x0
     )
     sol, seconds = common.run_timed(lambda: solve(x0))
     return {
@@ -53,6 +54,10 @@ def _row(record: Record) -> dict[str, Any]:
         "Evaluations": record["work"],
         "Time per step": format_seconds(per_step),
         "ns per step and variable": 1e9 * per_step / record["n"],
+        "ns per evaluation and variable": 1e9
+        * record["run_seconds"]
+        / record["work"]
+        / record["n"],
         "One gradient": format_seconds(record["objective_seconds"]),
         "Extra vectors": f"{record['vectors']:.1f}",
         "Compile": format_seconds(record["compile_seconds"]),
