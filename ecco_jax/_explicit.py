@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from ecco_jax._devices import filled_like
 from ecco_jax._tree import PyTree, dtype_of, largest, max_abs, total
 from ecco_jax._types import (
     ERROR,
@@ -92,7 +93,7 @@ class RungeKutta:
         if self.error == "embedded":
             return ()
         x, gap = flow.point.x, jnp.zeros((), dtype_of(flow.point.x))
-        return Past((x, x), (optax.tree.zeros_like(x),) * 2, (gap, gap))
+        return Past((x, x), (filled_like(x),) * 2, (gap, gap))
 
     def propose(self, flow: Flow, state: PyTree, time_step: Array) -> Proposal:
         slopes = [flow.velocity()]
@@ -121,7 +122,7 @@ class Momentum:
     nesterov: bool = dataclasses.field(metadata=STATIC)
 
     def init(self, flow: Flow) -> PyTree:
-        return optax.tree.zeros_like(flow.point.x)
+        return filled_like(flow.point.x)
 
     def propose(self, flow: Flow, state: PyTree, time_step: Array) -> Proposal:
         velocity = flow.velocity()

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from ecco_jax._devices import while_loop
 from ecco_jax._tree import PyTree, dot, select
 
 # Up to this size elimination is written as array operations, which fuse and vectorise across a
@@ -119,4 +120,4 @@ def conjugate_gradients(
 
     nothing = jnp.zeros_like(start)
     result = Krylov(zeros, nothing, jnp.int32(0), jnp.array(True), start == 0)
-    return jax.lax.while_loop(unfinished, iterate, (result, rhs, first, rhs, start, nothing))[0]
+    return while_loop(unfinished, iterate, (result, rhs, first, rhs, start, nothing))[0]

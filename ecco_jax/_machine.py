@@ -9,11 +9,11 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ecco_jax import _history, _stopping
+from ecco_jax._devices import while_loop
 from ecco_jax._history import Record
 from ecco_jax._objective import Objective, Point
 from ecco_jax._status import Status
@@ -254,7 +254,7 @@ class Relay:
         if limits.gtol is not None:
             return lap(run)
         # Every lap takes a step, changes method or ends the solve, so this loop is bounded too.
-        return jax.lax.while_loop(lambda run: may_continue(run, limits, until), lap, run)
+        return while_loop(lambda run: may_continue(run, limits, until), lap, run)
 
     def _run_stage(
         self,
@@ -270,7 +270,7 @@ class Relay:
             until = jnp.minimum(until, self.handovers[index])
         if len(parts) > 1:
             until = jnp.where(stage == index, until, 0)
-        run, monitor, own = jax.lax.while_loop(
+        run, monitor, own = while_loop(
             lambda carry: may_continue(carry[0], limits, until),
             functools.partial(_attempt, self.methods[index], objective, limits, watch),
             (run._replace(memory=()), monitor, parts[index]),

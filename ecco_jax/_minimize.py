@@ -111,7 +111,7 @@ def _minimize(
         moved = point_tangent(problem, run.point, success, primals[0], tangents[0])
         return run, zero_tangent(run._replace(point=None))._replace(point=moved)
 
-    run = solve(problem.constants, layout.to_working(x0), request.settings)
+    run = solve(problem.constants, problem.start(x0), request.settings)
     history = None if run.history is None else _history.in_order(run.history, run.nit)
     if history is not None and record_x:
         history = history._replace(x=layout.to_user(history.x))

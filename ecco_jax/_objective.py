@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from ecco_jax._devices import vary, varying_axes
 from ecco_jax._tree import PyTree
 
 # Columns of a Hessian formed at once. It bounds the memory of the objective's intermediates.
@@ -87,7 +88,7 @@ class Objective:
 
         def column(index: Array) -> Array:
             unit = (jnp.arange(size, dtype=jnp.int32) == index).astype(flat.dtype)
-            return ravel_pytree(product(unravel(unit)))[0]
+            return ravel_pytree(product(unravel(vary(unit, varying_axes(x)))))[0]
 
         blocks = -(-size // _HESSIAN_BLOCK)
         width = -(-size // blocks)

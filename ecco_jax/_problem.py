@@ -9,6 +9,7 @@ import jax.extend.core
 import jax.numpy as jnp
 from jax import Array
 
+from ecco_jax._devices import vary, varying_axes
 from ecco_jax._layout import Layout
 from ecco_jax._objective import Objective, Point, Precision
 from ecco_jax._partition import is_numeric
@@ -50,19 +51,32 @@ class Problem:
 
     def __init__(self, fun: Callable[[PyTree], Any], x: PyTree, has_aux: bool = False) -> None:
         self.layout = Layout(x)
+        trace = jax.make_jaxpr(lambda x: _value_and_aux(fun(x), has_aux), return_shape=True)
         try:
-            traced, shapes = jax.make_jaxpr(
-                lambda x: _value_and_aux(fun(x), has_aux), return_shape=True
-            )(x)
+            traced, shapes = trace(x)
         except jax.errors.TracerArrayConversionError as error:
             raise TypeError(
                 "JAX cannot trace fun, because it passes x to NumPy. Write it with jax.numpy, or "
                 "use scipy.optimize.minimize(fun, x0, method=ecco_jax.scipy_method)."
             ) from error
+        # Inside shard_map, a value that differs between devices makes a solve on each. x must then
+        # be typed as differing too, or JAX would sum its gradient over the devices.
+        self._axes = traced.out_avals[0].manual_axis_type.varying
+        if varying_axes(x) - self._axes:
+            raise ValueError(
+                "Inside shard_map, each device must hold all of x, but this x is split and fun "
+                "sums over the devices. Shard x with NamedSharding under jit instead."
+            )
+        if self._axes:
+            traced, shapes = trace(vary(x, self._axes))
         self.constants = list(traced.consts)
         self.value_dtype = shapes[0].dtype
         self._program, self._outputs = traced.jaxpr, jax.tree.structure(shapes)
         self._twice: bool | None = None
+
+    def start(self, x0: PyTree) -> PyTree:
+        """The working vector that a solve from `x0` begins at."""
+        return vary(self.layout.to_working(x0), self._axes)
 
     def call(self, vector: PyTree, constants: list[Array]) -> tuple[Array, PyTree]:
         """The value and aux at a working vector."""

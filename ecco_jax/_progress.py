@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ecco_jax._devices import while_loop
 from ecco_jax._machine import Run
 from ecco_jax._status import Status
 from ecco_jax._tree import max_abs, where
@@ -55,7 +56,7 @@ def with_progress(advance: Callable[..., Run], run: Run) -> Run:
         return run, jax.pure_callback(_report, shape, reply[0], _pooled(_summary(run)))
 
     # The reply is the bar's number, zero before it opens, and the next stretch, -1 at the end.
-    return jax.lax.while_loop(lambda c: c[1][1] >= 0, stretch, (run, jnp.zeros(2, jnp.int32)))[0]
+    return while_loop(lambda c: c[1][1] >= 0, stretch, (run, jnp.zeros(2, jnp.int32)))[0]
 
 
 def _summary(run: Run) -> Summary:

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
-from jax.sharding import PartitionSpec
 
+from ecco_jax._devices import filled_like
 from ecco_jax._objective import Objective, Point
 from ecco_jax._tree import PyTree, clip, dot, dtype_of, explicitly_sharded, max_abs, select, total
 from ecco_jax._types import DIAGONAL, STATIC, pytree_class
@@ -34,7 +34,7 @@ def _project(rows: PyTree, vector: PyTree) -> Array:
     """The inner product of each stored row with `vector`."""
 
     def leaf(stack: Array, v: Array) -> Array:
-        sharding = PartitionSpec() if explicitly_sharded(v) else None
+        sharding = jax.typeof(v).sharding.update(spec=()) if explicitly_sharded(v) else None
         return jnp.tensordot(stack, v, v.ndim, precision=_FULL, out_sharding=sharding)
 
     return total(jax.tree.leaves(jax.tree.map(leaf, rows, vector)))
@@ -73,7 +73,7 @@ class Secant:
         reach = select(size > 0, jnp.minimum(size, 1), jnp.ones_like(size))
         info = jnp.finfo(dtype)
         scale = clip(reach / max_abs(point.grad), float(info.tiny), float(info.max) ** 0.9)
-        zeros = optax.tree.zeros_like(point.x)
+        zeros = filled_like(point.x)
         rows = jax.tree.map(lambda z: jax.lax.broadcast(z, (self.memory,)), zeros)
         coupling = jnp.zeros((self.memory, self.memory), dtype)
         diagonal = jax.tree.map(lambda z: z + scale, zeros)

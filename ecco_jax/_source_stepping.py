@@ -8,6 +8,7 @@ import optax
 from jax import Array
 
 from ecco_jax import _machine
+from ecco_jax._devices import vary, varying_axes, while_loop
 from ecco_jax._machine import Plan, Run, Watcher
 from ecco_jax._objective import Objective, Point
 from ecco_jax._status import Status
@@ -92,7 +93,7 @@ class SourceStepping:
         def lap(run: Run) -> Run:
             return self._lap(objective, run, limits, watch)
 
-        return jax.lax.while_loop(lambda run: _machine.may_continue(run, limits, until), lap, run)
+        return while_loop(lambda run: _machine.may_continue(run, limits, until), lap, run)
 
     def _lap(self, objective: Objective, run: Run, limits: Limits, watch: Watcher | None) -> Run:
         plan: Plan = self.method
@@ -124,6 +125,7 @@ class SourceStepping:
             run = run._replace(point=point, nfev=run.nfev + 1)
             later = run.memory._replace(stage=memory.stage + 1)
             later = self._begin_stage(objective, run, later, point, limits)
-            return run._replace(memory=later, nfev=later.inner.nfev, nhev=later.inner.nhev)
+            run = run._replace(memory=later, nfev=later.inner.nfev, nhev=later.inner.nhev)
+            return vary(run, varying_axes(run))
 
         return jax.lax.cond((strength > 0) & over, next_stage, lambda run: run, run)

@@ -114,7 +114,7 @@ def _signature(tree: PyTree) -> tuple[Any, ...]:
 @jax.jit
 def _init(request: Request, x0: PyTree) -> State:
     problem, (method, limits) = request.problem(x0), request.method_and_limits()
-    start = problem.layout.to_working(x0)
+    start = problem.start(x0)
     objective = problem.objective(start)
     point = objective.evaluate(start)
     plan = make_plan(method, objective, start, limits)

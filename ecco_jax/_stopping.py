@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ecco_jax._devices import while_loop
 from ecco_jax._objective import Objective, Point, Precision
 from ecco_jax._status import Status
 from ecco_jax._tree import PyTree, dot, dtype_of, largest, max_abs, scramble, total, where
@@ -258,7 +259,7 @@ def certify(
         return count + 1, doubtful, largest(lambda leaf: leaf, doubtful)
 
     start = jnp.int32(0), jax.tree.map(lambda g: g != 0, point.grad), jnp.array(True)
-    count, _, failed = jax.lax.while_loop(
+    count, _, failed = while_loop(
         lambda carry: wanted & carry[2] & (carry[0] < _MAX_PROBES), probe, start
     )
     return ~failed, count

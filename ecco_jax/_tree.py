@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ecco_jax._devices import filled_like
+
 PyTree = Any
 
 
@@ -75,9 +77,10 @@ def scramble(tree: PyTree, seed: Array | int) -> PyTree:
     leaves, structure = jax.tree.flatten(tree)
     hashed, offset = [], 1
     for leaf in leaves:
-        index, stride = jnp.full_like(leaf, offset % 2**32, jnp.uint32), 1
+        index, stride = filled_like(leaf, offset % 2**32, jnp.uint32), 1
+        sharding = jax.typeof(leaf).sharding if explicitly_sharded(leaf) else None
         for axis, length in enumerate(leaf.shape):
-            place = jax.lax.broadcasted_iota(jnp.uint32, leaf.shape, axis)
+            place = jax.lax.broadcasted_iota(jnp.uint32, leaf.shape, axis, out_sharding=sharding)
             index, stride = index + place * jnp.uint32(stride % 2**32), stride * length
         index = index * jnp.uint32(2654435761) + jnp.asarray(seed, jnp.uint32) * 40503
         for _ in range(2):

@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 from ecco_jax import _linalg
 from ecco_jax._checks import check_choice, check_count, check_range
+from ecco_jax._devices import filled_like, while_loop
 from ecco_jax._objective import Objective, Point
 from ecco_jax._secant import Secant
 from ecco_jax._tree import PyTree, clip, dot, max_abs
@@ -132,7 +133,7 @@ class _FirstOrder(_Charge):
     name: ClassVar = "controls.first_order"
 
     def init(self, objective: Objective, point: Point) -> PyTree:
-        return self._truncate(optax.tree.zeros_like(point.x), _unit_gradient(point)[1], 0.5)
+        return self._truncate(filled_like(point.x), _unit_gradient(point)[1], 0.5)
 
     def update(
         self, objective: Objective, state: PyTree, old: Point, new: Point, time_step: Array
@@ -172,7 +173,7 @@ class _Newton:
 
         # 20 fourfold shifts pass n max|H|, which bounds every eigenvalue.
         start = eye, jnp.array(False), jnp.zeros_like(size), jnp.int32(0)
-        return jax.lax.while_loop(lambda c: ~c[1] & (c[3] < 20), shifted, start)[0]
+        return while_loop(lambda c: ~c[1] & (c[3] < 20), shifted, start)[0]
 
     def update(
         self, objective: Objective, state: Array, old: Point, new: Point, time_step: Array
