@@ -26,10 +26,29 @@ def vary(tree: _Tree, axes: frozenset[Any]) -> _Tree:
     return jax.tree.map(cast, tree) if axes else tree
 
 
+def uniform(tree: _Tree) -> _Tree:
+    """`tree` with its constants typed as its other leaves are, as a loop or a branch needs."""
+    return vary(_on_one_mesh(tree), varying_axes(tree))
+
+
 def while_loop(going: Callable[[Any], Array], body: Callable[[Any], Any], carry: Any) -> Any:
-    """`lax.while_loop`, in which counters differ between devices if anything in the carry does."""
-    axes = varying_axes(carry)
-    return jax.lax.while_loop(going, lambda carry: vary(body(carry), axes), vary(carry, axes))
+    """`lax.while_loop` that also works inside `shard_map` and on a sharded batch."""
+    return jax.lax.while_loop(going, lambda carry: uniform(body(carry)), uniform(carry))
+
+
+def _on_one_mesh(tree: Any) -> Any:
+    """`vmap` over an explicit mesh axis fails on a loop that carries a constant with no mesh."""
+    for leaf in jax.tree.leaves(tree):
+        if (mesh := jax.typeof(leaf).sharding.mesh).explicit_axes:
+            whole = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())
+            break
+    else:
+        return tree
+
+    def place(leaf: Array) -> Array:
+        return jax.sharding.reshard(leaf, whole) if jax.typeof(leaf).sharding.mesh.empty else leaf
+
+    return jax.tree.map(place, tree)
 
 
 def filled_like(tree: _Tree, value: float = 0, dtype: Any = None) -> _Tree:

@@ -40,7 +40,9 @@ def start_history(first: Record, capacity: int) -> Record:
 
     def blank(leaf: Array) -> Array:
         filler = jnp.nan if jnp.issubdtype(leaf.dtype, jnp.inexact) else -1
-        return jax.lax.broadcast(jnp.full_like(leaf, filler), (capacity,))
+        # Reading f makes every column part of a vmap batch, which a sharded batch needs.
+        row = jnp.full_like(leaf, filler)
+        return jax.lax.broadcast(jnp.where(first.fun > 0, row, row), (capacity,))
 
     return append(jax.tree.map(blank, first), first, jnp.array(True))
 

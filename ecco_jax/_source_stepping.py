@@ -8,7 +8,7 @@ import optax
 from jax import Array
 
 from ecco_jax import _machine
-from ecco_jax._devices import vary, varying_axes, while_loop
+from ecco_jax._devices import uniform, while_loop
 from ecco_jax._machine import Plan, Run, Watcher
 from ecco_jax._objective import Objective, Point
 from ecco_jax._status import Status
@@ -126,6 +126,6 @@ class SourceStepping:
             later = run.memory._replace(stage=memory.stage + 1)
             later = self._begin_stage(objective, run, later, point, limits)
             run = run._replace(memory=later, nfev=later.inner.nfev, nhev=later.inner.nhev)
-            return vary(run, varying_axes(run))
+            return uniform(run)
 
         return jax.lax.cond((strength > 0) & over, next_stage, lambda run: run, run)
