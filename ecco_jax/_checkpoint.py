@@ -122,12 +122,14 @@ def _to_numpy(key: str, leaf: Any) -> np.ndarray:
 
 
 def _to_jax(array: np.ndarray, like: Any) -> jax.Array:
-    if _is_key(like):
-        return jax.random.wrap_key_data(array, impl=jax.random.key_impl(like))
-    array = array.astype(array.dtype.newbyteorder("="), copy=False).view(like.dtype)
-    sharding = getattr(like, "sharding", None)
     # An array that is not tied to a device must stay so, to be usable beside sharded ones.
-    if sharding is None or not getattr(like, "committed", True):
+    sharding = getattr(like, "sharding", None) if getattr(like, "committed", True) else None
+    if _is_key(like):
+        kind = jax.random.key_impl(jnp.zeros((), like.dtype))
+        keys = jax.random.wrap_key_data(array, impl=kind)
+        return keys if sharding is None else jax.device_put(keys, sharding)
+    array = array.astype(array.dtype.newbyteorder("="), copy=False).view(like.dtype)
+    if sharding is None:
         return jnp.asarray(array)
     return jax.make_array_from_callback(array.shape, sharding, array.__getitem__, like.dtype)
 

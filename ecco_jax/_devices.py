@@ -26,40 +26,45 @@ def vary(tree: _Tree, axes: frozenset[Any]) -> _Tree:
     return jax.tree.map(cast, tree) if axes else tree
 
 
-def uniform(tree: _Tree) -> _Tree:
-    """`tree` with its constants typed as its other leaves are, as a loop or a branch needs."""
-    return vary(_on_one_mesh(tree), varying_axes(tree))
-
-
 def while_loop(going: Callable[[Any], Array], body: Callable[[Any], Any], carry: Any) -> Any:
     """`lax.while_loop` that also works inside `shard_map` and on a sharded batch."""
-    return jax.lax.while_loop(going, lambda carry: uniform(body(carry)), uniform(carry))
+    return jax.lax.while_loop(going, lambda carry: _uniform(body(carry)), _uniform(carry))
 
 
-def _on_one_mesh(tree: Any) -> Any:
-    """`vmap` over an explicit mesh axis fails on a loop that carries a constant with no mesh."""
-    for leaf in jax.tree.leaves(tree):
-        if (mesh := jax.typeof(leaf).sharding.mesh).explicit_axes:
-            whole = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())
-            break
-    else:
-        return tree
+def when(condition: Array, update: Callable[[_Tree], _Tree], value: _Tree) -> _Tree:
+    """`update(value)` if `condition` holds, else `value`."""
+    if _explicit_mesh(value) is None and not varying_axes((condition, value)):
+        return jax.lax.cond(condition, update, lambda value: value, value)
+    # On a mesh JAX cannot batch a branch that reads a constant, but it can a loop that runs once.
+    once = while_loop(lambda c: c[0], lambda c: (~c[0], update(c[1])), (condition, value))
+    return once[1]
+
+
+def _explicit_mesh(tree: Any) -> Any:
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree))
+    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
+
+
+def _uniform(carry: _Tree) -> _Tree:
+    """`carry` with its constants typed as its other leaves are: on their mesh, and varying."""
+    mesh = _explicit_mesh(carry)
 
     def place(leaf: Array) -> Array:
-        return jax.sharding.reshard(leaf, whole) if jax.typeof(leaf).sharding.mesh.empty else leaf
+        if not jax.typeof(leaf).sharding.mesh.empty:
+            return leaf
+        return jax.sharding.reshard(leaf, jax.NamedSharding(mesh, jax.P()))
 
-    return jax.tree.map(place, tree)
+    return vary(carry if mesh is None else jax.tree.map(place, carry), varying_axes(carry))
 
 
 def filled_like(tree: _Tree, value: float = 0, dtype: Any = None) -> _Tree:
-    """Constant arrays that are split and batched as those of `tree` are.
+    """Arrays of `value` that are split and batched as those of `tree` are, if it holds no NaN.
 
-    `jnp.full_like` has no input, so the compiler is free to build all of it on every device. The
-    input here is dropped only after the placement is settled.
+    `jnp.full_like` reads no input, so the compiler is free to build all of it on every device.
     """
 
     def fill(leaf: Array) -> Array:
-        leaf = jnp.asarray(leaf, dtype)
-        return jax.lax.select(False, leaf, jnp.full_like(leaf, value))
+        filled = jnp.full_like(leaf, value, dtype)
+        return filled + jnp.isnan(leaf).astype(filled.dtype)
 
     return jax.tree.map(fill, tree)

@@ -10,6 +10,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from ecco_jax import _linalg
+from ecco_jax._devices import when
 from ecco_jax._tree import PyTree, clip, dot, dtype_of, max_abs, select
 from ecco_jax._types import DIAGONAL, ERROR, EULER, STATIC, Flow, Proposal, Scalar, pytree_class
 
@@ -45,7 +46,7 @@ class DenseImplicit:
             hessian = objective.hessian(x)
             return jnp.where(jnp.isfinite(hessian), hessian, 0)
 
-        hessian = jax.lax.cond(state.stale, refresh, lambda: state.hessian)
+        hessian = when(state.stale, lambda _: refresh(), state.hessian)
         objective.charge(products=state.stale.astype(jnp.int32) * grad.size)
         damping = 1 / (time_step * ravel_pytree(flow.apply(optax.tree.ones_like(x)))[0])
         step, passive = _linalg.solve_definite(self.theta * hessian + jnp.diag(damping), -grad)

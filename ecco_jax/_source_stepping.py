@@ -2,13 +2,12 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
 from ecco_jax import _machine
-from ecco_jax._devices import uniform, while_loop
+from ecco_jax._devices import when, while_loop
 from ecco_jax._machine import Plan, Run, Watcher
 from ecco_jax._objective import Objective, Point
 from ecco_jax._status import Status
@@ -125,7 +124,6 @@ class SourceStepping:
             run = run._replace(point=point, nfev=run.nfev + 1)
             later = run.memory._replace(stage=memory.stage + 1)
             later = self._begin_stage(objective, run, later, point, limits)
-            run = run._replace(memory=later, nfev=later.inner.nfev, nhev=later.inner.nhev)
-            return uniform(run)
+            return run._replace(memory=later, nfev=later.inner.nfev, nhev=later.inner.nhev)
 
-        return jax.lax.cond((strength > 0) & over, next_stage, lambda run: run, run)
+        return when((strength > 0) & over, next_stage, run)
