@@ -6,7 +6,6 @@ other's searches.
 """
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
@@ -20,9 +19,6 @@ from ecco_jax._status import Status
 from ecco_jax._stopping import SETTLED, STUCK, Limits, Monitor
 from ecco_jax._tree import PyTree, dtype_of, max_abs, select, strong
 from ecco_jax._types import ERROR, MODEL, Flow, Method, Proposal, part_name, pytree_class
-
-# Called in every pass with the trial's record and whether it was accepted.
-Watcher = Callable[[Record, Array], None]
 
 
 class Run(NamedTuple):
@@ -57,9 +53,7 @@ class Plan(Protocol):
     def start(self, objective: Objective, run: Run, limits: Limits) -> Run:
         """Set the status and the memory to begin from `run.point`."""
 
-    def advance(
-        self, objective: Objective, run: Run, limits: Limits, until: Array, watch: Watcher | None
-    ) -> Run:
+    def advance(self, objective: Objective, run: Run, limits: Limits, until: Array) -> Run:
         """Go on until the solve ends or `run.nit` reaches `until`."""
 
 
@@ -84,14 +78,13 @@ def advance(
     objective: Objective,
     run: Run,
     limits: Limits,
-    steps: int | None = None,
-    watch: Watcher | None = None,
+    steps: int | Array | None = None,
 ) -> Run:
     """Take up to `steps` accepted steps, or by default finish the solve."""
     until = jnp.asarray(limits.max_steps, jnp.int32)
     if steps is not None:
         until = jnp.minimum(until, run.nit + steps)
-    return _enforce_limits(plan.advance(objective, run, limits, until, watch), limits)
+    return _enforce_limits(plan.advance(objective, run, limits, until), limits)
 
 
 def answer(run: Run) -> Point:
@@ -165,7 +158,6 @@ def _attempt(
     method: Method,
     objective: Objective,
     limits: Limits,
-    watch: Watcher | None,
     carry: tuple[Run, Monitor, Parts],
 ) -> tuple[Run, Monitor, Parts]:
     """One trial."""
@@ -196,8 +188,6 @@ def _attempt(
         *(run.nit, new.value, measures.grad_norm, parts.time_step, error),
         *(monitor.trials + 1, run.nfev, run.nhev),
     )
-    if watch is not None:
-        watch(record, moved)
     monitor, status = _stopping.observe(
         *(objective.precision, limits, monitor, measures, (old.value, new.value)),
         *(accept, run.nit, proposal.valid),
@@ -239,12 +229,10 @@ class Relay:
             best=None if monotone else point,
         )
 
-    def advance(
-        self, objective: Objective, run: Run, limits: Limits, until: Array, watch: Watcher | None
-    ) -> Run:
+    def advance(self, objective: Objective, run: Run, limits: Limits, until: Array) -> Run:
         def lap(run: Run) -> Run:
             for index in range(len(self.methods)):
-                run = self._run_stage(index, objective, run, limits, until, watch)
+                run = self._run_stage(index, objective, run, limits, until)
                 if limits.gtol is not None:
                     run = self._hand_over(objective, run)
             if limits.gtol is None:
@@ -263,7 +251,6 @@ class Relay:
         run: Run,
         limits: Limits,
         until: Array,
-        watch: Watcher | None,
     ) -> Run:
         stage, monitor, parts = run.memory
         if index < len(self.handovers):
@@ -272,7 +259,7 @@ class Relay:
             until = jnp.where(stage == index, until, 0)
         run, monitor, own = while_loop(
             lambda carry: may_continue(carry[0], limits, until),
-            functools.partial(_attempt, self.methods[index], objective, limits, watch),
+            functools.partial(_attempt, self.methods[index], objective, limits),
             (run._replace(memory=()), monitor, parts[index]),
         )
         parts = (*parts[:index], own, *parts[index + 1 :])

@@ -8,7 +8,7 @@ from jax import Array
 
 from ecco_jax import _machine
 from ecco_jax._devices import when, while_loop
-from ecco_jax._machine import Plan, Run, Watcher
+from ecco_jax._machine import Plan, Run
 from ecco_jax._objective import Objective, Point
 from ecco_jax._status import Status
 from ecco_jax._stopping import Limits, start_status
@@ -86,28 +86,22 @@ class SourceStepping:
             objective.twice_differentiable,
         )
 
-    def advance(
-        self, objective: Objective, run: Run, limits: Limits, until: Array, watch: Watcher | None
-    ) -> Run:
+    def advance(self, objective: Objective, run: Run, limits: Limits, until: Array) -> Run:
         def lap(run: Run) -> Run:
-            return self._lap(objective, run, limits, watch)
+            return self._lap(objective, run, limits)
 
         return while_loop(lambda run: _machine.may_continue(run, limits, until), lap, run)
 
-    def _lap(self, objective: Objective, run: Run, limits: Limits, watch: Watcher | None) -> Run:
+    def _lap(self, objective: Objective, run: Run, limits: Limits) -> Run:
         plan: Plan = self.method
         memory: Homotopy = run.memory
         pull = max_abs(memory.source)
         strength = self._strength(memory.stage, pull)
         inner = memory.inner._replace(last=_machine.first_record(memory.inner))
-        inner = plan.advance(
-            self._shifted(objective, memory, strength), inner, limits, run.nit + 1, None
-        )
+        inner = plan.advance(self._shifted(objective, memory, strength), inner, limits, run.nit + 1)
         moved, point = inner.nit > run.nit, _shift(inner.point, memory, -strength)
         assert inner.last is not None
         record = inner.last._replace(fun=point.value, grad_norm=max_abs(point.grad))
-        if watch is not None:
-            watch(record, moved)
         run = run._replace(point=point, nit=inner.nit, nfev=inner.nfev, nhev=inner.nhev)
         run = _machine.remember(run, record, moved)._replace(
             status=select(strength > 0, Status.RUNNING, inner.status),
