@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ecco_jax import _history, _stopping
+from ecco_jax._certificate import certify
 from ecco_jax._devices import while_loop
 from ecco_jax._history import Record
 from ecco_jax._objective import Objective, Point
@@ -97,7 +98,11 @@ def answer(run: Run) -> Point:
 def may_continue(run: Run, limits: Limits, until: Array) -> Array:
     """Whether the run is unfinished and has steps and evaluations left."""
     going = (run.status == Status.RUNNING) & (run.nit < until)
-    return going if limits.max_evals is None else going & (run.nfev + run.nhev < limits.max_evals)
+    return going if limits.max_evals is None else going & (_work_left(run, limits) > 0)
+
+
+def _work_left(run: Run, limits: Limits) -> Array | int:
+    return 2**31 - 1 if limits.max_evals is None else limits.max_evals - run.nfev - run.nhev
 
 
 def charged(run: Run, objective: Objective) -> Run:
@@ -163,6 +168,7 @@ def _attempt(
     """One trial."""
     run, monitor, parts = carry
     objective, old = objective.recounted(), run.point
+    objective.allowance = _work_left(run, limits)
     flow = Flow(objective, method.control, parts.control, old)
     proposal = method.integrator.propose(flow, parts.integrator, parts.time_step)
     _check_proposal(method, proposal)
@@ -236,7 +242,7 @@ class Relay:
                 if limits.gtol is not None:
                     run = self._hand_over(objective, run)
             if limits.gtol is None:
-                run = self._hand_over(objective, _verdict(objective, run))
+                run = self._hand_over(objective, _verdict(objective, run, limits))
             return run
 
         if limits.gtol is not None:
@@ -286,10 +292,11 @@ class Relay:
         return run._replace(status=status, memory=RelayMemory(stage, monitor, parts))
 
 
-def _verdict(objective: Objective, run: Run) -> Run:
+def _verdict(objective: Objective, run: Run, limits: Limits) -> Run:
     """Settle a suspicion of convergence: confirm it, or let the run go on or stay stuck."""
     monitor, stuck, settled = run.memory.monitor, run.status == STUCK, run.status == SETTLED
-    stationary, probes = _stopping.certify(objective, run.point, monitor, stuck | settled, stuck)
+    most = jnp.where(stuck | settled, jnp.int32(_work_left(run, limits)), 0)
+    stationary, probes = certify(objective, run.point, monitor.length, most, stuck)
     status = select(stationary, Status.CONVERGED, select(settled, Status.RUNNING, run.status))
     recheck = jnp.where(settled, max_abs(run.point.grad) / 8, monitor.recheck)
     memory = run.memory._replace(monitor=monitor._replace(recheck=recheck))

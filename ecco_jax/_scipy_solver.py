@@ -39,7 +39,7 @@ def solve(
     types = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in settings)
     start, advance = _stage(x0.size, functions.eps, functions.second_order, skeleton, types)
     run, nit = start(functions, x0, settings), 0
-    x = x0
+    x: np.ndarray | Array = x0
     while np.asarray(run.status) == Status.RUNNING:
         run, x = advance(functions, run, settings, np.int32(1 if watch else _ALL_STEPS))
         moved, nit = np.asarray(run.nit) > nit, int(np.asarray(run.nit))

@@ -31,7 +31,11 @@ def stage(function: Callable[..., PyTree], *like: PyTree) -> tuple[Callable[...,
     with _own_settings():
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*like)
     routine, structure = _routine(traced), jax.tree.structure(shapes)
-    return lambda host, *args: structure.unflatten(routine(host, jax.tree.leaves(args))), shapes
+
+    def staged(host: Host, *args: PyTree) -> PyTree:
+        return jax.tree.unflatten(structure, routine(host, jax.tree.leaves(args)))
+
+    return staged, shapes
 
 
 def _unstaged(*operands: Any) -> None:
@@ -54,6 +58,10 @@ def _asks(equation: Any) -> bool:
 
 def _variables(atoms: Sequence[Any]) -> list[Any]:
     return list(dict.fromkeys(atom for atom in atoms if not isinstance(atom, core.Literal)))
+
+
+def _constant(literal: Any) -> np.ndarray:
+    return np.asarray(literal.val, literal.aval.dtype)
 
 
 def _routine(closed: Any) -> _Routine:
@@ -79,10 +87,7 @@ def _routine(closed: Any) -> _Routine:
         values = dict(zip(names, [*closed.consts, *arguments], strict=True))
 
         def look_up(atoms: Sequence[Any]) -> list[Any]:
-            return [
-                np.asarray(a.val, a.aval.dtype) if isinstance(a, core.Literal) else values[a]
-                for a in atoms
-            ]
+            return [_constant(a) if isinstance(a, core.Literal) else values[a] for a in atoms]
 
         for piece, inputs, outputs in pieces:
             values.update(zip(outputs, piece(host, look_up(inputs)), strict=True))

@@ -1,0 +1,190 @@
+"""Checks that need several devices. test_sharding.py runs them in a process that has four."""
+
+import contextlib
+import functools
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+import ecco_jax as ecco
+
+# More variables than any dense path takes by default. The sizes differ, so a shape names its array.
+SIZE, ROWS, COLUMNS = 2048, 24, 12
+SPECS = {"w": P("d"), "m": P(None, "d")}
+RNG = np.random.default_rng(0)
+TARGET = {"w": RNG.normal(size=SIZE), "m": RNG.normal(size=(ROWS, COLUMNS))}
+START = jax.tree.map(np.zeros_like, TARGET)
+
+
+def coupled(x, target):
+    gaps = jax.tree.map(jnp.subtract, x, target)
+    wells = sum(jnp.sum(gap**2 / 2 + gap**4 / 20) for gap in gaps.values())
+    return wells + (jnp.mean(x["w"]) + jnp.mean(x["m"]) - 1) ** 2
+
+
+def logistic(w, features, labels):
+    margins = labels * jnp.sum(features * w[None, :], axis=1)
+    return jnp.mean(jnp.logaddexp(0, -margins)) + 0.01 * jnp.sum(w**2)
+
+
+def rosenbrock(x):
+    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def make_mesh(kind):
+    return jax.make_mesh((4,), ("d",), axis_types=(getattr(AxisType, kind),))
+
+
+def place(mesh, tree, specs):
+    return jax.tree.map(lambda a, spec: jax.device_put(a, NamedSharding(mesh, spec)), tree, specs)
+
+
+def within(mesh):
+    return jax.set_mesh(mesh) if AxisType.Explicit in mesh.axis_types else contextlib.nullcontext()
+
+
+def run_sharded(mesh, function, inputs, specs):
+    """The result on the mesh, and the text of the compiled program."""
+    inputs = place(mesh, inputs, specs)
+    with within(mesh):
+        compiled = jax.jit(function).lower(*inputs).compile()
+        return jax.block_until_ready(compiled(*inputs)), compiled.as_text()
+
+
+def assert_close(actual, expected, tolerance=1e-8):
+    for a, b in zip(jax.tree.leaves(actual), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_allclose(a, b, rtol=tolerance, atol=tolerance)
+
+
+def assert_sharded(mesh, tree, specs):
+    for leaf, spec in zip(jax.tree.leaves(tree), jax.tree.leaves(specs), strict=True):
+        assert leaf.sharding.is_equivalent_to(NamedSharding(mesh, spec), leaf.ndim), leaf.sharding
+
+
+def assert_stays_split(text, *whole_shapes):
+    """No device gathers an array, or builds one of full size."""
+    assert "all-reduce" in text
+    assert not re.findall(r"all-gather\S*\(|all-to-all\S*\(", text)
+    for shape in whole_shapes:
+        assert not re.findall(rf"\w+\[(?:\d+,)*{shape}\]", text)
+
+
+def assert_parameters_stay_split(text):
+    assert_stays_split(text, SIZE, f"{ROWS},{COLUMNS}")
+
+
+def with_derivative(x, target):
+    def loss(target):
+        sol = ecco.minimize(coupled, x, (target,), history=4, record_x=True)
+        return jnp.sum(sol.x["w"] ** 2) + jnp.sum(sol.x["m"]), sol
+
+    derivative, sol = jax.grad(loss, has_aux=True)(target)
+    return sol, derivative
+
+
+def by_source_stepping(x, target):
+    method = ecco.source_stepping("implicit_cg", step=0.5)
+    return ecco.minimize(coupled, x, (target,), method=method, gtol=1e-10)
+
+
+@functools.cache
+def on_one_device():
+    return jax.jit(with_derivative)(START, TARGET)
+
+
+@pytest.mark.parametrize("kind", ["Auto", "Explicit"])
+def test_default_solve_and_its_derivative(kind):
+    mesh, (alone, derivative_alone) = make_mesh(kind), on_one_device()
+    (sol, derivative), text = run_sharded(mesh, with_derivative, (START, TARGET), (SPECS, SPECS))
+    assert sol.success
+    assert_close((sol.x, sol.fun, derivative), (alone.x, alone.fun, derivative_alone))
+    assert_sharded(mesh, (sol.x, sol.grad, derivative), (SPECS,) * 3)
+    assert_sharded(mesh, sol.history.x["w"], P(None, "d"))
+    assert_parameters_stay_split(text)
+
+
+@pytest.mark.parametrize("kind", ["Auto", "Explicit"])
+def test_source_stepping_around_implicit_cg(kind):
+    mesh = make_mesh(kind)
+    sol, text = run_sharded(mesh, by_source_stepping, (START, TARGET), (SPECS, SPECS))
+    assert sol.success
+    assert_close(sol.x, on_one_device()[0].x)
+    assert_sharded(mesh, (sol.x, sol.grad), (SPECS, SPECS))
+    assert_parameters_stay_split(text)
+
+
+@pytest.mark.parametrize("kind", ["Auto", "Explicit"])
+def test_state_is_sharded_from_init_to_load(kind, tmp_path):
+    mesh = make_mesh(kind)
+    x0, target = place(mesh, (START, TARGET), (SPECS, SPECS))
+    settings = {"args": (target,), "gtol": 1e-9}
+    first = ecco.init(coupled, x0, **settings)
+    second, _ = ecco.step(coupled, first, **settings)
+    ecco.save(tmp_path / "state", second)
+    loaded = ecco.load(tmp_path / "state", first)
+    assert second.fun < first.fun
+    assert_close(loaded, second, 0)
+    for state in first, second, loaded:
+        long = [leaf for leaf in jax.tree.leaves(state) if SIZE in leaf.shape]
+        assert len(long) > 2
+        assert all(leaf.sharding.shard_shape(leaf.shape)[-1] == SIZE // 4 for leaf in long)
+
+
+def fit(features, labels):
+    return ecco.minimize(logistic, jnp.zeros(3), (features, labels), gtol=1e-12).x
+
+
+def fit_by_hand(features, labels):
+    def loss(w):
+        return jax.lax.pmean(logistic(w, features, labels), "d")
+
+    return ecco.minimize(loss, jnp.zeros(3), gtol=1e-12).x
+
+
+def test_sharded_data():
+    data = RNG.normal(size=(52, 3)), RNG.choice([-1.0, 1.0], 52)
+    alone = fit(*data)
+    by_hand = jax.shard_map(fit_by_hand, in_specs=P("d"), out_specs=P())
+    for kind, solve in ("Auto", fit), ("Explicit", fit), ("Explicit", by_hand):
+        w, text = run_sharded(make_mesh(kind), solve, data, (P("d"), P("d")))
+        assert_close(w, alone)
+        assert_stays_split(text, "52,3")
+
+
+@pytest.mark.parametrize("kind", ["Auto", "Explicit"])
+def test_sharded_batch_of_starts(kind):
+    starts, weights = RNG.normal(size=(44, 2)), np.array([1.0, 2.0])
+
+    def solve(x0):
+        fun = lambda x: jnp.sum(weights * jnp.cosh(x - 2 * x0))
+        return ecco.minimize(fun, x0, gtol=1e-9, history=2)
+
+    mesh = make_mesh(kind)
+    sol, text = run_sharded(mesh, jax.vmap(solve), (starts,), (P("d"),))
+    assert np.all(sol.success)
+    assert_close(sol.x, 2 * starts)
+    assert_sharded(mesh, (sol.x, sol.nit), (P("d"), P("d")))
+    assert_stays_split(text, "44,2")
+
+
+def test_a_solve_on_each_device_inside_shard_map():
+    def solve(shift):
+        return ecco.minimize(lambda x: rosenbrock(x - shift), jnp.zeros(2)).x
+
+    shifts = np.linspace(-1, 1, 8)
+    mapped = jax.shard_map(solve, in_specs=P("d"), out_specs=P("d"))
+    assert_close(run_sharded(make_mesh("Explicit"), mapped, (shifts,), (P("d"),))[0], shifts + 1)
+
+
+def test_parameters_split_by_hand_are_refused():
+    def solve(x0):
+        return ecco.minimize(lambda x: jax.lax.psum(jnp.sum(x**2), "d"), x0).x
+
+    mapped = jax.shard_map(solve, in_specs=P("d"), out_specs=P("d"))
+    with pytest.raises(ValueError, match="each device must hold all of x"):
+        run_sharded(make_mesh("Explicit"), mapped, (np.ones(8),), (P("d"),))
