@@ -24,7 +24,7 @@ _WINDOW = 4
 # The parameters lie this far along the way from the average to the fast node.
 _LEAD_SHARE = 0.1
 # No entry of a gradient counts for more than this many times the usual sum of all entries.
-_OUTLIER = 100
+_OUTLIER = 10
 # Δt grows no faster than this power of the step count.
 _GROWTH = 4
 
@@ -77,15 +77,15 @@ class AveragedEuler:
     def init(self, x: PyTree) -> PyTree:
         return optax.tree.zeros_like(x)
 
-    def propose(
-        self, lead: PyTree, direction: PyTree, time_step: Array, count: Array
-    ) -> tuple[PyTree, PyTree]:
-        """The step of the parameters, and the next lead."""
-        weight = _forgetting(count)
+    def update(self, lead: PyTree, direction: PyTree, time_step: Array, count: Array) -> PyTree:
+        """The lead after a step of the fast node along -`direction`."""
         ahead = optax.tree.add_scale(lead, -time_step, direction)
-        own, pulled = _LEAD_SHARE * time_step, (1 - _LEAD_SHARE) * weight
-        step = jax.tree.map(lambda a, d: pulled * a - own * d, ahead, direction)
-        return step, optax.tree.scale(1 - weight, ahead)
+        return optax.tree.scale(1 - _forgetting(count), ahead)
+
+    def step(self, lead: PyTree, direction: PyTree, time_step: Array, count: Array) -> PyTree:
+        """How far the parameters move. It takes the new `lead`, so XLA need not keep the old."""
+        own, pull = _LEAD_SHARE * time_step, (1 - _LEAD_SHARE) * _WINDOW / count
+        return jax.tree.map(lambda u, d: pull * u - own * d, lead, direction)
 
 
 class Balance(NamedTuple):
@@ -134,13 +134,12 @@ class EnergyBalance:
             first = where(max_abs(x) > 0, clip(1e-2 * size, 1e-6, 1e-3), 1e-4)
         else:
             first = zero + self.initial_time_step
-        # Each leaf is an array of its own, so that the state can be donated.
-        error, *means = (jnp.zeros_like(zero) for _ in range(5))
-        return Pace(first, error, Balance._make([*means, jnp.int32(0)]))
+        return Pace(first, zero, Balance(zero, zero, zero, zero, zero))
 
     def steer(self, pace: Pace, power: Array, drain: Array, count: Array, checked: bool) -> Pace:
         """The state after a step with gᵀZ⁻¹g = `power` and gᵀ(lead) = `drain`."""
         time_step, error, balance = pace
+        power = jnp.minimum(power, _outlier_bound(balance))
         recent = _blend(balance.power, power, count, _POWER_RATE)
         mean = _blend(balance.mean_power, recent, count, 0)
         weight = _forgetting(count)
@@ -148,7 +147,9 @@ class EnergyBalance:
         error = error + jnp.minimum(4 * weight, 1) * (sample - error)
         tolerance = self.tolerance
         if checked:
-            tolerance = 2 * jnp.maximum(tolerance - _ratio(balance.bend, balance.slope), 0)
+            # A loss that is straight along the steps allows more, and one that bends allows less.
+            bend = _ratio(balance.bend, balance.slope)
+            tolerance = clip(2 * (tolerance - bend), 0.0, 1.5 * tolerance)
         rate = jnp.maximum((tolerance - error) / (1 + jnp.maximum(-error, 0) / _GROWTH), -2)
         # Once gradients fade, as when the data are fitted, steady progress earns no longer steps.
         rate = jnp.where(rate > 0, rate * jnp.minimum(_ratio(recent, mean), 1), rate)
@@ -163,16 +164,15 @@ class EnergyBalance:
         Averaged steps need not go downhill on every batch. One fails if the loss rose, and missed
         its linear model `slope` by more than twice the usual size of that.
         """
-        balance, finite = pace.balance, jnp.isfinite(change)
-        usual = _blend(balance.slope, jnp.abs(slope), count, _BEND_RATE)
-        change = where(finite, change, 0.0)
-        accept = finite & ((change <= noise) | (change - slope <= 2 * usual + noise))
-        bend = clip(jnp.abs(change - slope) - noise, 0.0, 10 * usual)
-        balance = balance._replace(
-            bend=_blend(balance.bend, bend, count, _BEND_RATE),
-            slope=usual,
-            rejections=select(accept, 0, balance.rejections + 1),
-        )
+        balance, finite = pace.balance, jnp.isfinite(change - slope)
+        change, slope = where(finite, change, 0.0), where(finite, slope, 0.0)
+        accept = finite & ((change <= noise) | (change - slope <= 2 * balance.slope + noise))
+        bend = jnp.maximum(jnp.abs(change - slope) - noise, 0)
+        means = balance.bend, balance.slope
+        # Failed steps must not raise the bar for the next ones.
+        means = select(accept, _blend(means, (bend, jnp.abs(slope)), count, _BEND_RATE), means)
+        rejections = where(accept, 0.0, balance.rejections + 1)
+        balance = balance._replace(bend=means[0], slope=means[1], rejections=rejections)
         # One failure may be an odd batch, and Δt regrows slowly.
         time_step = jnp.where(balance.rejections > 1, pace.time_step / 2, pace.time_step)
         return accept, Pace(_bounded(time_step), pace.error, balance)
@@ -182,11 +182,16 @@ def _bounded(time_step: Array) -> Array:
     return clip(time_step, 1e-15, 1e15)
 
 
-def tamed(grad: PyTree, power: Array) -> PyTree:
-    """`grad` without the outliers that would swamp the running means. Infinities become NaN."""
+def _outlier_bound(balance: Balance) -> Array:
+    power = jnp.maximum(balance.power, balance.mean_power)
     most = float(jnp.finfo(power.dtype).max) ** 0.5 / 2
-    bound = where(power > 0, jnp.minimum(_OUTLIER * power, most), most)
-    return jax.tree.map(lambda g: where(jnp.isfinite(g), clip(g, -bound, bound), jnp.nan), grad)
+    return where(power > 0, jnp.minimum(_OUTLIER * power, most), most)
+
+
+def tamed(grad: PyTree, balance: Balance) -> PyTree:
+    """`grad` without the outliers that would swamp the running means."""
+    bound = _outlier_bound(balance)
+    return jax.tree.map(lambda g: jnp.clip(g, -bound, bound), grad)
 
 
 @pytree_class

@@ -39,9 +39,12 @@ def as_optax(
     >>> opt = ecco.as_optax()
     >>> w = jnp.ones(2)
     >>> state = opt.init(w)
-    >>> for _ in range(600):
+    >>> @jax.jit
+    ... def train(w, state):
     ...     updates, state = opt.update(jax.grad(loss)(w), state, w)
-    ...     w = optax.apply_updates(w, updates)
+    ...     return optax.apply_updates(w, updates), state
+    >>> for _ in range(600):
+    ...     w, state = train(w, state)
     >>> print(w.round(1))
     [3. 3.]
     """

@@ -24,7 +24,7 @@ class MinibatchState(NamedTuple):
         steps: Updates so far, without those that had a non-finite gradient or loss.
         time_step: Δt of the next update.
         error: The error estimate that Δt is steered by.
-        balance: The rest of the stepper's state.
+        balance: The fields of the stepper's `Balance`. One array costs a call less than five.
         mean_square: The control's state.
         lead: The integrator's state.
         remainder: For each half-precision leaf, the movement that rounding has held back.
@@ -34,7 +34,7 @@ class MinibatchState(NamedTuple):
     steps: Array
     time_step: Array
     error: Array
-    balance: Balance
+    balance: Array
     mean_square: PyTree
     lead: PyTree
     remainder: tuple[Array, ...]
@@ -49,7 +49,7 @@ def init(method: Minibatch, params: PyTree) -> MinibatchState:
     x = Layout(params).to_working(params)
     pairs = zip(jax.tree.leaves(x), jax.tree.leaves(params), strict=True)
     return MinibatchState(
-        *(jnp.int32(FORMAT_VERSION), jnp.int32(0), *method.stepper.init(x)),
+        *(jnp.int32(FORMAT_VERSION), jnp.int32(0), *_packed(method.stepper.init(x))),
         method.control.init(x),
         method.integrator.init(x),
         tuple(jnp.zeros_like(working) for working, leaf in pairs if _is_narrow(leaf)),
@@ -64,40 +64,49 @@ def update(
     extras: dict[str, Any],
 ) -> tuple[PyTree, MinibatchState]:
     """One step, checked against the loss if `extras` has a `value_fn`."""
-    checked = extras.get("value_fn") is not None
-    step, new, usable = _propose(method, updates, state, params, checked)
-    moved = usable
-    if checked:
+    if extras.get("value_fn") is None:
+        step, new, _ = _propose(method, updates, state, params, None)
+    else:
         loss = batch_loss(params, extras)
-        accept, new, finite = _check(method, loss, params, step, state, new)
-        usable &= finite
-        moved = usable & accept
-    return _commit(updates, step, moved, state, new, usable)
+        step, new, usable = _propose(method, updates, state, params, loss.value)
+        step, new = _check(method, loss, params, step, usable, state, new)
+    return as_updates(step, updates), new
 
 
-def _count(state: MinibatchState) -> Array:
-    return state.steps.astype(state.time_step.dtype)
+def _pace(state: MinibatchState) -> Pace:
+    return Pace(state.time_step, state.error, Balance(*state.balance))
 
 
-@jax.jit(static_argnums=4, inline=True)
+def _packed(pace: Pace) -> tuple[Array, Array, Array]:
+    return pace.time_step, pace.error, jnp.stack(pace.balance)
+
+
+@jax.jit(inline=True)
 def _propose(
-    method: Minibatch, updates: PyTree, state: MinibatchState, params: PyTree, checked: bool
+    method: Minibatch, updates: PyTree, state: MinibatchState, params: PyTree, value: Array | None
 ) -> tuple[PyTree, MinibatchState, Array]:
-    """The step, the state after it, and whether the gradient was finite."""
-    state = state._replace(steps=optax.safe_increment(state.steps))
-    pace, count = Pace(state.time_step, state.error, state.balance), _count(state)
-    grad = optax.tree.cast_like(Layout(updates).to_working(updates), state.lead)
-    grad = tamed(grad, pace.balance.power)
-    # A NaN anywhere in the gradient shows in this sum, which saves a pass.
-    drain = dot(grad, state.lead)
-    mean_square = method.control.update(state.mean_square, grad, count)
-    direction = method.control.apply(mean_square, grad, pace.balance.power)
-    step, lead = method.integrator.propose(state.lead, direction, pace.time_step, count)
-    power = dot(grad, direction)
-    pace = method.stepper.steer(pace, power, drain, count, checked)
+    """The step, the state after it, and whether the batch was usable. If not, nothing changes.
+
+    Each large array is final before the next one reads it, which lets XLA update them in place.
+    """
+    steps, pace = optax.safe_increment(state.steps), _pace(state)
+    count, time_step = steps.astype(pace.time_step.dtype), pace.time_step
+    raw = optax.tree.cast_like(Layout(updates).to_working(updates), state.lead)
+    # A NaN or an infinity anywhere in the gradient shows in this sum, which saves a pass.
+    drain = dot(raw, state.lead)
+    usable = jnp.isfinite(drain if value is None else drain + value)
+    grad, control, integrator = tamed(raw, pace.balance), method.control, method.integrator
+    mean_square = select(usable, control.update(state.mean_square, grad, count), state.mean_square)
+    direction = control.apply(mean_square, grad, pace.balance.power)
+    lead = select(usable, integrator.update(state.lead, direction, time_step, count), state.lead)
+    step = integrator.step(lead, direction, time_step, count)
     step, remainder = _representable(step, state.remainder, params)
-    new = state._replace(**pace._asdict(), mean_square=mean_square, lead=lead, remainder=remainder)
-    return step, new, jnp.isfinite(drain)
+    new_pace = method.stepper.steer(pace, dot(raw, direction), drain, count, value is not None)
+    steps, pace, remainder = select(
+        usable, (steps, new_pace, remainder), (state.steps, pace, state.remainder)
+    )
+    new = MinibatchState(state.version, steps, *_packed(pace), mean_square, lead, remainder)
+    return select(usable, step, optax.tree.zeros_like(step)), new, usable
 
 
 def _representable(
@@ -125,32 +134,24 @@ def _check(
     loss: BatchLoss,
     params: PyTree,
     step: PyTree,
+    usable: Array,
     old: MinibatchState,
     new: MinibatchState,
-) -> tuple[Array, MinibatchState, Array]:
-    """Whether the step passes on its own batch, the state after that, and whether it could tell."""
+) -> tuple[PyTree, MinibatchState]:
+    """The step and the state once the step has been tried on its own batch."""
     problem, dtype = loss.problem, new.time_step.dtype
     end = optax.tree.add(problem.layout.to_working(params), step)
     change = (problem.call(end, problem.constants)[0] - loss.value).astype(dtype)
     eps = max(float(jnp.finfo(problem.value_dtype).eps), 4 * float(jnp.finfo(dtype).eps))
     noise, slope = (eps * jnp.abs(loss.value)).astype(dtype), dot(loss.grad, step)
-    pace = Pace(new.time_step, new.error, new.balance)
-    accept, pace = method.stepper.judge(pace, change, slope, noise, _count(new))
-    # After a rejection the fast node falls back half way, since the next step would be like it.
-    lead = select(accept, new.lead, optax.tree.scale(0.5, new.lead))
-    remainder = select(accept, new.remainder, old.remainder)
-    new = new._replace(**pace._asdict(), lead=lead, remainder=remainder)
-    return accept, new, jnp.isfinite(loss.value) & jnp.isfinite(slope)
-
-
-@jax.jit(inline=True)
-def _commit(
-    updates: PyTree,
-    step: PyTree,
-    moved: Array,
-    old: MinibatchState,
-    new: MinibatchState,
-    usable: Array,
-) -> tuple[PyTree, MinibatchState]:
-    step = select(moved, step, optax.tree.zeros_like(step))
-    return as_updates(step, updates), select(usable, new, old)
+    accept, pace = method.stepper.judge(_pace(new), change, slope, noise, new.steps.astype(dtype))
+    rejected = usable & ~accept
+    time_step, error, balance = _packed(select(usable, pace, _pace(old)))
+    return select(rejected, optax.tree.zeros_like(step), step), new._replace(
+        time_step=time_step,
+        error=error,
+        balance=balance,
+        # After a rejection the fast node falls back half way, since the next step would be like it.
+        lead=select(rejected, optax.tree.scale(0.5, new.lead), new.lead),
+        remainder=select(rejected, old.remainder, new.remainder),
+    )

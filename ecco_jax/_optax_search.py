@@ -50,7 +50,7 @@ class SearchState(NamedTuple):
     value: Array
     grad: PyTree
     started: Array
-    parts: tuple[Array, PyTree, PyTree, PyTree]
+    parts: tuple[PyTree, ...]
 
 
 def _start(method: Method, objective: Objective, point: Point) -> tuple[Any, Run, Any]:
@@ -70,13 +70,14 @@ def _flat_loss(params: PyTree) -> BatchLoss:
 
 def _zeros(shapes: PyTree, x: PyTree) -> PyTree:
     """Zeros of these shapes. Vectors like `x`, and stacks of them, are sharded like it."""
+    structure: object = jax.tree.structure(x)
 
     def extra_axes(shape: Any, leaf: Array) -> tuple[int, ...] | None:
         extra = max(shape.ndim - leaf.ndim, 0)
         return shape.shape[:extra] if shape.shape[extra:] == leaf.shape else None
 
     def is_vector(node: PyTree) -> bool:
-        if jax.tree.structure(node) != jax.tree.structure(x):
+        if structure != jax.tree.structure(node):
             return False
         return None not in map(extra_axes, jax.tree.leaves(node), jax.tree.leaves(x))
 

@@ -1,0 +1,1 @@
+"""Training benchmarks for `ecco.as_optax`: run `python -m bench.training --help`."""

@@ -1,0 +1,179 @@
+"""Trains one optimiser on one task, and keeps each result so that it is computed only once."""
+
+import json
+import math
+from collections.abc import Callable
+from functools import cache, partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from bench.common import Record, Store, progress
+from bench.training.data import Splits
+from bench.training.models import Params
+from bench.training.optimisers import OPTIMISERS
+from bench.training.tasks import TASKS, Batch
+
+Settings = dict[str, float]
+# Steps in one timing, and in one point of a loss curve.
+CHUNK = 50
+
+
+@partial(jax.jit, static_argnums=(0, 1), donate_argnums=5)
+def _step(
+    task: str,
+    name: str,
+    settings: Settings,
+    scale: float,
+    examples: Batch,
+    carry: tuple[Params, Any],
+    rows: jax.Array,
+) -> tuple[tuple[Params, Any], jax.Array]:
+    """One training step, with its loss and its trials."""
+
+    def loss(params: Params, batch: Batch) -> jax.Array:
+        return scale * TASKS[task].loss(params, batch)
+
+    (params, state), optimiser = carry, OPTIMISERS[name]
+    batch = examples[0][rows], examples[1][rows]
+    value, grads = jax.value_and_grad(loss)(params, batch)
+    extras = {"value": value, "grad": grads, "value_fn": loss, "batch": batch}
+    updates, state = optimiser.make(**settings).update(
+        grads, state, params, **(extras if optimiser.checked else {})
+    )
+    trials = getattr(state, "trials", jnp.int32(1))
+    return (optax.apply_updates(params, updates), state), jnp.stack([value / scale, trials])
+
+
+@partial(jax.jit, static_argnums=(0, 1), donate_argnums=5)
+def _scanned(
+    task: str, name: str, settings: Settings, scale: float, examples: Batch, carry: Any, rows: Any
+) -> Any:
+    return jax.lax.scan(partial(_step, task, name, settings, scale, examples), carry, rows)
+
+
+@cache
+def _splits(task: str, folder: Path | None) -> Splits:
+    return jax.device_put(TASKS[task].load(folder))
+
+
+@partial(jax.jit, static_argnums=0)
+def _score(task: str, params: Params, examples: Batch) -> jax.Array:
+    return TASKS[task].score(params, examples)
+
+
+class Training(NamedTuple):
+    """`advance` trains on one of `chunks`, the rows of its batches, and returns each step's log."""
+
+    chunks: np.ndarray
+    advance: Callable[[np.ndarray], list[jax.Array]]
+    params: Callable[[], Params]
+
+
+def prepare(
+    task: str,
+    name: str,
+    settings: Settings,
+    seed: int,
+    steps: int,
+    folder: Path | None,
+    scale: float = 1.0,
+    scan: bool = False,
+) -> Training:
+    """The seed alone fixes the first parameters and the batches, so all optimisers get the same.
+
+    Python loops over a compiled step; with `scan`, each chunk is one compiled call.
+    """
+    examples, rng = _splits(task, folder).train, np.random.default_rng(seed)
+    params = jax.device_put(TASKS[task].init(rng))
+    shape = (-(-steps // CHUNK), CHUNK, TASKS[task].batch_size)
+    epochs = [
+        rng.permutation(len(examples[0])) for _ in range(-(-math.prod(shape) // len(examples[0])))
+    ]
+    rows = np.concatenate(epochs)[: math.prod(shape)].reshape(shape).astype(np.int32)
+    # Some optimisers keep the parameters themselves in their state, which donation forbids.
+    state = jax.tree.map(np.array, OPTIMISERS[name].make(**settings).init(params))
+
+    carry, fixed = jax.device_put(((params, state), (settings, scale)))
+
+    def advance(chunk: np.ndarray) -> list[jax.Array]:
+        nonlocal carry
+        logs = []
+        for batch in [chunk] if scan else chunk:
+            carry, log = (_scanned if scan else _step)(task, name, *fixed, examples, carry, batch)
+            logs.append(log)
+        return logs
+
+    return Training(rows, advance, lambda: OPTIMISERS[name].readout(carry[1], carry[0]))
+
+
+class Runner:
+    """Runs trainings, or reads them from `bench/results/`. `quick` cuts each to a tenth."""
+
+    def __init__(self, folder: Path | None, quick: bool = False, fresh: bool = False) -> None:
+        self.folder, self.quick = folder, quick
+        self.seeds = range(1 if quick else 3)
+        name = "training" if folder else "training-mlxtend"
+        self._store = Store(name, ("task", "optimiser", "settings", "seed", "steps", "scale"))
+        self._done = {} if fresh else self._store.load()
+
+    def steps(self, task: str, steps: int | None = None) -> int:
+        """How long a run is: a whole number of chunks."""
+        steps = steps or TASKS[task].steps
+        return CHUNK * -(-steps // (CHUNK * (10 if self.quick else 1)))
+
+    def run(
+        self,
+        task: str,
+        name: str,
+        settings: Settings | None = None,
+        seed: int = 0,
+        steps: int | None = None,
+        scale: float = 1.0,
+    ) -> Record:
+        """The final `validation` and `test` scores, the `curve`, `trials` a step and `diverged`."""
+        settings, steps = settings or {}, self.steps(task, steps)
+        key = task, name, json.dumps(settings, sort_keys=True), seed, steps, scale
+        if key not in self._done:
+            record = self._train(task, name, settings, seed, steps, scale)
+            self._done[key] = dict(zip(self._store.key, key, strict=True)) | record
+            self._store.add(self._done[key])
+            progress(f"{task}, {name} {key[2]}, seed {seed}: validation {record['validation']:.4g}")
+        return self._done[key]
+
+    def _train(
+        self, task: str, name: str, settings: Settings, seed: int, steps: int, scale: float
+    ) -> Record:
+        training = prepare(task, name, settings, seed, steps, self.folder, scale)
+        logs = [np.asarray(training.advance(chunk), float) for chunk in training.chunks]
+        losses, trials = np.moveaxis(logs, -1, 0)
+        params, splits = training.params(), _splits(task, self.folder)
+        return {
+            "validation": float(_score(task, params, splits.validation)),
+            "test": float(_score(task, params, splits.test)),
+            "curve": losses.mean(axis=1).tolist(),
+            "trials": float(trials.mean()),
+            # The loss ended non-finite, or within a tenth of where it began, or above that.
+            "diverged": not losses[-1].mean() < 0.9 * losses[0, 0],
+        }
+
+    def tuned(
+        self,
+        task: str,
+        name: str,
+        grid: list[Settings],
+        seeds: range | None = None,
+        steps: int | None = None,
+    ) -> Settings:
+        """The settings in `grid` with the best mean score on the validation split."""
+        sign = -1 if TASKS[task].metric == "accuracy" else 1
+
+        def badness(settings: Settings) -> float:
+            runs = [self.run(task, name, settings, seed, steps) for seed in seeds or self.seeds]
+            return np.nan_to_num(sign * np.mean([run["validation"] for run in runs]), nan=np.inf)
+
+        return min(grid, key=badness)

@@ -1,0 +1,66 @@
+"""The five training tasks: a network, a data set, a batch size and a number of steps."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from bench.training import data, models
+from bench.training.models import Params
+
+Batch = tuple[jax.Array, jax.Array]
+
+
+class Task(NamedTuple):
+    """`metric` is "accuracy" (per cent, higher is better) or "loss" (lower is better)."""
+
+    load: Callable[[Path | None], data.Splits]
+    init: Callable[[np.random.Generator], Params]
+    apply: Callable[[Params, jax.Array], jax.Array]
+    batch_size: int
+    steps: int
+    metric: str
+
+    def loss(self, params: Params, batch: Batch) -> jax.Array:
+        """Cross-entropy for integer targets, and otherwise the mean squared error."""
+        inputs, targets = batch
+        outputs = self.apply(params, inputs)
+        if jnp.issubdtype(targets.dtype, jnp.integer):
+            return optax.softmax_cross_entropy_with_integer_labels(outputs, targets).mean()
+        return jnp.mean((outputs - targets) ** 2)
+
+    def score(self, params: Params, batch: Batch) -> jax.Array:
+        if self.metric == "loss":
+            return self.loss(params, batch)
+        inputs, targets = batch
+        return 100 * jnp.mean(self.apply(params, inputs).argmax(-1) == targets)
+
+
+_paper = (data.mnist, partial(models.init_mlp, widths=(784, 50, 20, 10)), models.paper_network)
+
+TASKS = {
+    "mlp-1000": Task(*_paper, batch_size=1000, steps=500, metric="accuracy"),
+    "mlp-100": Task(*_paper, batch_size=100, steps=2000, metric="accuracy"),
+    "cnn": Task(data.mnist, models.init_cnn, models.cnn, 64, 1000, "accuracy"),
+    "transformer": Task(
+        lambda _: data.text(length=16),
+        partial(models.init_transformer, symbols=96, length=16, width=32, depth=2),
+        models.transformer,
+        batch_size=16,
+        steps=1500,
+        metric="loss",
+    ),
+    "regression": Task(
+        lambda _: data.badly_scaled_targets(),
+        partial(models.init_mlp, widths=(10, 64, 64, 3)),
+        models.relu_network,
+        batch_size=128,
+        steps=3000,
+        metric="loss",
+    ),
+}
