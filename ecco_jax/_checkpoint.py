@@ -126,7 +126,7 @@ def _to_jax(array: np.ndarray, like: Any) -> jax.Array:
     sharding = getattr(like, "sharding", None) if getattr(like, "committed", True) else None
     if _is_key(like):
         kind = jax.random.key_impl(jnp.zeros((), like.dtype))
-        keys = jax.random.wrap_key_data(array, impl=kind)
+        keys = jax.random.wrap_key_data(jnp.asarray(array), impl=kind)
         return keys if sharding is None else jax.device_put(keys, sharding)
     array = array.astype(array.dtype.newbyteorder("="), copy=False).view(like.dtype)
     if sharding is None:

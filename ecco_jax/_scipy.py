@@ -155,7 +155,7 @@ def _solve_by_differences(
     nit, gtol = 0, None if limits.gtol is None else float(limits.gtol)
     start, floor = functions.value(x), functions.differences.floor
     for attempt in range(_MOST_ATTEMPTS):
-        left = limits._replace(max_steps=limits.max_steps - np.int32(nit))
+        left = limits._replace(max_steps=limits.max_steps - nit)
         x, status, steps = solve(functions, x, method, left, watch)
         nit += steps
         if status not in (Status.CONVERGED, Status.STALLED):
