@@ -31,7 +31,8 @@ class Auto:
             return Relay((self.cheap,))
         if size <= _ALWAYS_DENSE:
             return Relay((self.dense,))
-        handover = jnp.int32(max(2 * size, 100))
+        # About the time of a few dense steps, each of which costs as much as n²/2,000 cheap ones.
+        handover = jnp.int32(max(size * size // 600, 100))
         if limits.max_evals is not None:
             affordable = limits.max_evals >= handover + _FEWEST_HESSIANS * size
             handover = jnp.where(affordable, handover, jnp.iinfo(jnp.int32).max)

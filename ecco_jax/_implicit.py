@@ -5,21 +5,33 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from ecco_jax import _linalg
 from ecco_jax._devices import when
-from ecco_jax._tree import PyTree, clip, dot, dtype_of, max_abs, select
+from ecco_jax._objective import Point
+from ecco_jax._tree import PyTree, clip, dot, dtype_of, max_abs, select, sums
 from ecco_jax._types import DIAGONAL, ERROR, EULER, STATIC, Flow, Proposal, Scalar, pytree_class
+
+# The size of the disturbance that tips a solve off a ridge, relative to the gradient.
+_NUDGE = 1e-4
 
 
 class DenseState(NamedTuple):
-    """The Hessian, kept across rejections, and whether the point has moved since."""
+    """What the dense step keeps between trials.
+
+    Attributes:
+        hessian: The Hessian here; or, if `stale`, a secant estimate to use where it has no value.
+        stale: The point has moved since the Hessian was formed.
+        indefinite: The last trial showed the Hessian to have a negative eigenvalue.
+    """
 
     hessian: Array
     stale: Array
+    indefinite: Array
 
 
 @pytree_class
@@ -36,31 +48,54 @@ class DenseImplicit:
         x = flow.point.x
         _linalg.check_dense_size("implicit", x, self.memory_limit)
         size = optax.tree.size(x)
-        return DenseState(jnp.zeros((size, size), dtype_of(x)), jnp.array(True))
+        return DenseState(jnp.zeros((size, size), dtype_of(x)), jnp.array(True), jnp.array(False))
 
     def propose(self, flow: Flow, state: DenseState, time_step: Array) -> Proposal:
         objective, x = flow.objective, flow.point.x
         grad, unravel = ravel_pytree(flow.point.grad)
 
-        def refresh() -> Array:
+        def refresh(estimate: Array) -> Array:
             hessian = objective.hessian(x)
-            return jnp.where(jnp.isfinite(hessian), hessian, 0)
+            return jnp.where(jnp.isfinite(hessian), hessian, estimate)
 
-        hessian = when(state.stale, lambda _: refresh(), state.hessian)
-        objective.charge(products=state.stale.astype(jnp.int32) * grad.size)
-        damping = 1 / (time_step * ravel_pytree(flow.apply(optax.tree.ones_like(x)))[0])
-        step, passive = _linalg.solve_definite(self.theta * hessian + jnp.diag(damping), -grad)
-        step = jnp.where(passive, step, 0)
-        # The linear system gives sᵀHs without another product.
-        half = 0.5 / self.theta
-        predicted = jnp.sum(step * ((1 - half) * grad - half * damping * step))
+        hessian = when(state.stale, refresh, state.hessian)
+        z = ravel_pytree(flow.apply(optax.tree.ones_like(x)))[0]
+        damping = 1 / (time_step * z)
+        matrix = self.theta * hessian + _linalg.diagonal(damping)
+        # On a plane of symmetry the flow runs into a saddle. Thermal noise would tip a circuit off.
+        noise = np.sin(np.arange(1.0, grad.size + 1) ** 2).astype(grad.dtype) * _NUDGE
+        push = grad + jnp.where(state.indefinite, noise * _spread(grad, z), 0)
+        step, passive = _linalg.solve_definite(matrix, -push)
+
+        def evaluate(_: Point) -> Point:
+            return objective.recounted().evaluate(optax.tree.add(x, unravel(step)))
+
+        end = when(passive, evaluate, flow.point)
+        objective.charge(passive.astype(jnp.int32), state.stale.astype(jnp.int32) * grad.size)
+        change = ravel_pytree(end.grad)[0] - grad
+        work, stored, curvature = sums(-push * step, damping * step * step, change * step)
+        # The linear system gives sᵀHs, and the matrix times s for BFGS, without another product.
+        predicted = (work - stored) / (2 * self.theta) - work
+        secant = matrix - _outer(push, work) + _outer(change, curvature)
         return Proposal(
-            objective.evaluate(optax.tree.add(x, unravel(step))),
-            DenseState(hessian, jnp.array(True)),
+            end,
+            DenseState(
+                jnp.where(curvature > 0, secant, hessian), jnp.array(True), jnp.array(False)
+            ),
             predicted=predicted,
             valid=passive,
-            retry_state=DenseState(hessian, jnp.array(False)),
+            retry_state=DenseState(hessian, jnp.array(False), ~passive),
         )
+
+
+def _spread(grad: Array, z: Array) -> Array:
+    """A gradient whose entries all carry as much power as the largest of `grad` does."""
+    root = jnp.sqrt(z)
+    return jnp.max(jnp.abs(grad) * root) / root
+
+
+def _outer(vector: Array, divisor: Array) -> Array:
+    return vector[:, None] * (vector / divisor)[None, :]
 
 
 @pytree_class
@@ -84,7 +119,9 @@ class KrylovImplicit:
             return jax.tree.map(lambda v: jnp.where(jnp.isfinite(v), v, 0), product(vector))
 
         rhs = optax.tree.scale(-1 / self.theta, point.grad)
-        most = min(self.max_products, 2 * optax.tree.size(rhs))
+        most = jnp.minimum(
+            min(self.max_products, 2 * optax.tree.size(rhs)), objective.allowance - 1
+        )
         shift = 1 / (self.theta * time_step)
         result = _linalg.conjugate_gradients(finite_product, rhs, flow.apply, shift, state, most)
         objective.charge(products=result.products)

@@ -9,11 +9,12 @@ import optax
 from jax import Array
 
 from ecco_jax._devices import while_loop
-from ecco_jax._tree import PyTree, dot, select
+from ecco_jax._tree import PyTree, dot, select, where
 
-# Up to this size elimination is written as array operations, which fuse and vectorise across a
-# vmap batch. A library factorisation does neither.
-UNROLL_LIMIT = 12
+# Up to the first size, elimination is unrolled into operations that fuse. Up to the second, it is
+# a loop of them under vmap. Beyond that the library's factorisation is faster.
+_UNROLL_LIMIT = 4
+_BATCH_LIMIT = 16
 DENSE_MEMORY_LIMIT = 2**30
 
 
@@ -29,6 +30,12 @@ def check_dense_size(name: str, x: PyTree, memory_limit: int) -> None:
         )
 
 
+def diagonal(entries: Array) -> Array:
+    """`jnp.diag`, as one operation that fuses with its neighbours."""
+    index = jnp.arange(entries.size, dtype=jnp.int32)
+    return jnp.where(index[:, None] == index[None, :], entries[None, :], 0)
+
+
 def cholesky(matrix: Array) -> tuple[Array, Array]:
     """The lower factor, and whether `matrix` is positive definite."""
     factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
@@ -41,20 +48,48 @@ def cholesky_solve(factor: Array, rhs: Array) -> Array:
 
 
 def solve_definite(matrix: Array, rhs: Array) -> tuple[Array, Array]:
-    """The solution, and whether `matrix` is positive definite. If not, the solution is junk."""
-    size = rhs.size
-    if size > UNROLL_LIMIT:
-        factor, definite = cholesky(matrix)
-        return cholesky_solve(factor, rhs), definite
-    # Gauss-Jordan elimination. Its pivots are the squares of the Cholesky factor's diagonal.
-    rows = jnp.arange(size, dtype=jnp.int32)[:, None]
-    table, definite = jnp.concatenate([matrix, rhs[:, None]], axis=1), jnp.array(True)
-    for k in range(size):
-        pivot = table[k, 0]
-        row = table[k : k + 1, 1:] / pivot
-        table = jnp.where(rows == k, row, table[:, 1:] - table[:, :1] * row)
-        definite &= pivot > 0
-    return table[:, 0], definite
+    """The solution, and whether `matrix` is positive definite. If not, the solution is NaN."""
+    if rhs.size <= _UNROLL_LIMIT:
+        table = jnp.concatenate([matrix, rhs[:, None]], axis=1)
+        for _ in range(rhs.size):
+            table = _eliminate(table)
+        solution = table[:, 0]
+    else:
+        solution = (_solve_small if rhs.size <= _BATCH_LIMIT else _solve_large)(matrix, rhs)
+    return solution, ~jnp.isnan(solution[0])
+
+
+def _eliminate(table: Array) -> Array:
+    """One step of Gauss-Jordan elimination on [A | b], whose further axes are a batch.
+
+    It drops the first column and moves the pivot row to the end, so the next pivot is again first.
+    The pivots are the squares of the Cholesky diagonal; one that is not positive spreads NaN.
+    """
+    pivot = table[:1, :1]
+    row = table[:1, 1:] / where(pivot > 0, pivot, jnp.nan)
+    return jnp.concatenate([table[1:, 1:] - table[1:, :1] * row, row])
+
+
+def _solve_large(matrix: Array, rhs: Array) -> Array:
+    return cholesky_solve(cholesky(matrix)[0], rhs)
+
+
+_solve_small = jax.custom_batching.custom_vmap(_solve_large)
+
+
+@_solve_small.def_vmap
+def _solve_batch(size: int, batched: list[bool], matrix: Array, rhs: Array) -> tuple[Array, bool]:
+    """The library factors a batch one matrix at a time. This vectorises across it."""
+    matrix, rhs = (
+        jnp.moveaxis(array, 0, -1) if own else jnp.repeat(array[..., None], size, -1)
+        for array, own in zip((matrix, rhs), batched, strict=True)
+    )
+
+    def sweep(_: Array, table: Array) -> Array:
+        return jnp.pad(_eliminate(table), [(0, 0), (0, 1), (0, 0)])
+
+    table = jnp.concatenate([matrix, rhs[:, None]], axis=1)
+    return jax.lax.fori_loop(0, len(rhs), sweep, table)[:, 0].T, True
 
 
 class Krylov(NamedTuple):

@@ -13,9 +13,10 @@ from jax import Array
 
 from ecco_jax import _history, _stopping
 from ecco_jax._certificate import certify
-from ecco_jax._devices import while_loop
+from ecco_jax._devices import when, while_loop
 from ecco_jax._history import Record
 from ecco_jax._objective import Objective, Point
+from ecco_jax._packing import packed_loop
 from ecco_jax._status import Status
 from ecco_jax._stopping import SETTLED, STUCK, Limits, Monitor
 from ecco_jax._tree import PyTree, dtype_of, max_abs, select, strong
@@ -263,10 +264,15 @@ class Relay:
             until = jnp.minimum(until, self.handovers[index])
         if len(parts) > 1:
             until = jnp.where(stage == index, until, 0)
-        run, monitor, own = while_loop(
+        loop = functools.partial(
+            packed_loop,
             lambda carry: may_continue(carry[0], limits, until),
             functools.partial(_attempt, self.methods[index], objective, limits),
-            (run._replace(memory=()), monitor, parts[index]),
+        )
+        carry = run._replace(memory=()), monitor, parts[index]
+        # XLA hoists work out of a loop, where it is done even if the loop never runs.
+        run, monitor, own = (
+            when(may_continue(run, limits, until), loop, carry) if index else loop(carry)
         )
         parts = (*parts[:index], own, *parts[index + 1 :])
         return run._replace(memory=RelayMemory(stage, monitor, parts))

@@ -53,7 +53,8 @@ def minimize(
         gtol: Succeed once max|g| ≤ gtol. By default, succeed once x is stationary to nearly the
             precision of its dtype, whatever the scale of f.
         ftol: Stop with `SMALL_DECREASE` once a step changes f by less than this.
-        max_steps: The most accepted steps. By default 20,000, or 100,000 with EATSS or a fixed step.
+        max_steps: The most accepted steps. By default 20,000, or 100,000 with EATSS or a fixed
+            step.
         max_evals: Begin no trial once `nfev + nhev` has reached this.
         history: How many of the latest steps to keep in `Solution.history`. True means 1,000.
         record_x: Keep x in the history too.
@@ -109,7 +110,7 @@ def _minimize(
         run = solve(*primals)
         success = run.status == Status.CONVERGED
         moved = point_tangent(problem, run.point, success, primals[0], tangents[0])
-        return run, zero_tangent(run._replace(point=None))._replace(point=moved)
+        return run, zero_tangent(run)._replace(point=moved)
 
     run = solve(problem.constants, problem.start(x0), request.settings)
     history = None if run.history is None else _history.in_order(run.history, run.nit)

@@ -11,8 +11,10 @@ from jax.flatten_util import ravel_pytree
 from ecco_jax._devices import vary, varying_axes
 from ecco_jax._tree import PyTree
 
-# Columns of a Hessian formed at once. It bounds the memory of the objective's intermediates.
-_HESSIAN_BLOCK = 64
+# A Hessian is formed in blocks of columns: as many as keep the objective's largest intermediate
+# within this many entries, but never fewer than the second number.
+_BLOCK_ENTRIES = 2**25
+_LEAST_BLOCK = 16
 
 
 class Point(NamedTuple):
@@ -52,6 +54,8 @@ class Objective:
         self.twice_differentiable = twice_differentiable
         self.evaluations: Array | int = 0
         self.products: Array | int = 0
+        # The work that is left for a trial which can choose how much to do.
+        self.allowance: Array | int = 2**31 - 1
 
     def recounted(self) -> "Objective":
         """The same function with its counts at zero, for one traced region."""
@@ -90,7 +94,11 @@ class Objective:
             unit = (jnp.arange(size, dtype=jnp.int32) == index).astype(flat.dtype)
             return ravel_pytree(product(unravel(vary(unit, varying_axes(x)))))[0]
 
-        blocks = -(-size // _HESSIAN_BLOCK)
+        blocks = 1
+        if size > _LEAST_BLOCK:
+            equations = jax.make_jaxpr(product)(x).eqns
+            entries = max((out.aval.size for eq in equations for out in eq.outvars), default=1)
+            blocks = -(-size // max(_BLOCK_ENTRIES // max(entries, 1), _LEAST_BLOCK))
         width = -(-size // blocks)
         indices = jnp.arange(blocks * width, dtype=jnp.int32)
         if blocks == 1:

@@ -11,6 +11,7 @@ from ecco_jax import methods
 from ecco_jax._auto import Auto
 from ecco_jax._checks import check_range
 from ecco_jax._machine import Plan, Relay
+from ecco_jax._minibatch import Minibatch
 from ecco_jax._objective import Objective
 from ecco_jax._source_stepping import SourceStepping
 from ecco_jax._stopping import Limits
@@ -25,6 +26,11 @@ def resolve(method: str | AnyMethod) -> AnyMethod:
     """The method that a name stands for."""
     if isinstance(method, str):
         method = methods._by_name(method)
+    if isinstance(method, Minibatch):
+        raise ValueError(
+            "minibatch is for noisy losses and has no stopping test. Train with "
+            "opt = ecco_jax.as_optax('minibatch'), or minimise with method='auto'."
+        )
     if not isinstance(method, AnyMethod):
         hint = " Call the factory: add ()." if callable(method) else ""
         raise TypeError(

@@ -81,7 +81,8 @@ class Problem:
     def call(self, vector: PyTree, constants: list[Array]) -> tuple[Array, PyTree]:
         """The value and aux at a working vector."""
         leaves = jax.tree.leaves(self.layout.to_user(vector))
-        value, aux = self._outputs.unflatten(jax.core.eval_jaxpr(self._program, constants, *leaves))
+        outputs = jax.core.eval_jaxpr(self._program, constants, *leaves)
+        value, aux = jax.tree.unflatten(self._outputs, outputs)
         return jnp.asarray(value, jnp.promote_types(self.value_dtype, self.layout.dtype)), aux
 
     def gradient(self, vector: PyTree, constants: list[Array]) -> PyTree:

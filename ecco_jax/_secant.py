@@ -9,8 +9,9 @@ import optax
 from jax import Array
 
 from ecco_jax._devices import filled_like
+from ecco_jax._diagonal import Diagonal, learn_diagonal, start_diagonal
 from ecco_jax._objective import Objective, Point
-from ecco_jax._tree import PyTree, clip, dot, dtype_of, explicitly_sharded, max_abs, select, total
+from ecco_jax._tree import PyTree, clip, dtype_of, explicitly_sharded, max_abs, select, total
 from ecco_jax._types import DIAGONAL, STATIC, pytree_class
 
 _FULL = jax.lax.Precision.HIGHEST
@@ -23,11 +24,11 @@ class SecantState(NamedTuple):
     two-loop recursion becomes four matrix-vector products.
     """
 
-    diagonal: PyTree
+    diagonal: Diagonal
     steps: PyTree
     changes: PyTree
     coupling: Array
-    count: Array
+    pairs: Array
 
 
 def _project(rows: PyTree, vector: PyTree) -> Array:
@@ -43,19 +44,6 @@ def _project(rows: PyTree, vector: PyTree) -> Array:
 def _combine(weights: Array, rows: PyTree) -> PyTree:
     """A weighted sum of the stored rows."""
     return jax.tree.map(lambda stack: jnp.tensordot(weights, stack, 1, precision=_FULL), rows)
-
-
-def _learn_diagonal(diagonal: PyTree, s: PyTree, y: PyTree) -> PyTree:
-    """Gilbert and Lemaréchal's update: rescale to yᵀDy = 1, then keep BFGS's diagonal."""
-    scale = dot(y, optax.tree.mul(diagonal, y))
-    stored = dot(s, optax.tree.div(s, diagonal))
-    info = jnp.finfo(scale.dtype)
-
-    def leaf(d: Array, s: Array, y: Array) -> Array:
-        kept = jnp.maximum(1 - s * (s / d) / stored, float(info.eps))
-        return clip(1 / (scale / d * kept + y * y), float(info.tiny) ** 0.9, float(info.max) ** 0.9)
-
-    return jax.tree.map(leaf, diagonal, s, y)
 
 
 @pytree_class
@@ -76,7 +64,7 @@ class Secant:
         zeros = filled_like(point.x)
         rows = jax.tree.map(lambda z: jax.lax.broadcast(z, (self.memory,)), zeros)
         coupling = jnp.zeros((self.memory, self.memory), dtype)
-        diagonal = jax.tree.map(lambda z: z + scale, zeros)
+        diagonal = start_diagonal(zeros, scale)
         return SecantState(diagonal, rows, rows, coupling, jnp.int32(0))
 
     def update(
@@ -87,12 +75,12 @@ class Secant:
     def update_if(self, wanted: Array, state: SecantState, old: Point, new: Point) -> SecantState:
         """`update` where `wanted` holds. It touches one slot, so the ring is never copied."""
         s, y = optax.tree.sub(new.x, old.x), optax.tree.sub(new.grad, old.grad)
-        curvature = dot(s, y)
+        diagonal, curvature = learn_diagonal(state.diagonal, s, y)
         # The curvature check: only a pair with sᵀy > 0 keeps the capacitors passive.
         wanted &= (curvature > jnp.finfo(curvature.dtype).tiny) & jnp.isfinite(curvature)
         s, y = optax.tree.scale(jax.lax.rsqrt(curvature), (s, y))
-        diagonal = select(wanted, _learn_diagonal(state.diagonal, s, y), state.diagonal)
-        slot = jax.lax.rem(state.count, jnp.int32(self.memory))
+        diagonal = select(wanted, diagonal, state.diagonal)
+        slot = jax.lax.rem(state.pairs, jnp.int32(self.memory))
 
         def write(stack: Array, row: Array) -> Array:
             kept = jax.lax.dynamic_index_in_dim(stack, slot, 0, False, allow_negative_indices=False)
@@ -107,11 +95,11 @@ class Secant:
         column = jnp.where(here, 1, -jnp.sum(others * _project(steps, y)[None, :], axis=1))
         coupling = jnp.where(here[None, :], column[:, None], others)
         coupling = jnp.where(wanted, coupling, state.coupling)
-        return SecantState(diagonal, steps, changes, coupling, state.count + wanted)
+        return SecantState(diagonal, steps, changes, coupling, state.pairs + wanted)
 
     def apply(self, state: SecantState, vector: PyTree) -> PyTree:
         first = jnp.sum(state.coupling * _project(state.steps, vector)[None, :], axis=1)
         rest = optax.tree.sub(vector, _combine(first, state.changes))
-        rest = optax.tree.mul(state.diagonal, rest)
+        rest = optax.tree.mul(state.diagonal.chosen, rest)
         second = jnp.sum(state.coupling * (first - _project(state.changes, rest))[:, None], axis=0)
         return optax.tree.add(rest, _combine(second, state.steps))

@@ -12,6 +12,11 @@ from ecco_jax._devices import filled_like
 
 PyTree = Any
 
+# Below this many entries, compiling and launching a reduction costs more than copying its input.
+_STACK_LIMIT = 2048
+# And this few are best added one by one, which fuses and vectorises across a vmap batch.
+_UNROLL_LIMIT = 3
+
 
 def total(terms: Iterable[Array]) -> Array:
     """Add arrays without the Python zero that `sum` starts from."""
@@ -29,9 +34,48 @@ def largest(function: Callable[..., Array], *trees: PyTree) -> Array:
     return functools.reduce(jnp.maximum, [jnp.max(leaf) for leaf in leaves if leaf.size])
 
 
+def _reduce_together(
+    combine: Callable[[Array, Array], Array],
+    reduce: Callable[..., Array],
+    trees: tuple[PyTree, ...],
+) -> list[Array]:
+    def leaf(*terms: Array) -> list[Array]:
+        if terms[0].size <= _UNROLL_LIMIT and not explicitly_sharded(terms):
+            return [functools.reduce(combine, list(term.ravel())) for term in terms]
+        if terms[0].size <= _STACK_LIMIT:
+            return list(reduce(jnp.stack(terms), axis=range(1, terms[0].ndim + 1)))
+        return [reduce(term) for term in terms]
+
+    leaves = zip(*map(jax.tree.leaves, trees), strict=True)
+    rows = [leaf(*terms) for terms in leaves if terms[0].size]
+    return [functools.reduce(combine, column) for column in zip(*rows, strict=True)]
+
+
+def sums(*trees: PyTree) -> list[Array]:
+    """The sum of each of several like trees. Small leaves share one kernel."""
+    return _reduce_together(jnp.add, jnp.sum, trees)
+
+
+def maxima(*trees: PyTree) -> list[Array]:
+    """The largest entry of each of several like trees. Small leaves share one kernel."""
+    return _reduce_together(jnp.maximum, jnp.max, trees)
+
+
 def max_abs(tree: PyTree) -> Array:
     """Infinity norm."""
     return largest(jnp.abs, tree)
+
+
+def typical_size(x: PyTree) -> tuple[PyTree, Array]:
+    """A positive size for each entry of `x`, and one for the whole.
+
+    Zero says nothing of an entry's size, so it counts as large; and no entry counts as so small
+    beside the rest that rounding would hide its movement.
+    """
+    top = max_abs(x)
+    unknown, least = jnp.maximum(top, 1), float(jnp.finfo(top.dtype).eps) ** (2 / 3) * top
+    sizes = jax.tree.map(lambda v: jnp.where(v == 0, unknown, jnp.maximum(jnp.abs(v), least)), x)
+    return sizes, jnp.where(top > 0, top, 1)
 
 
 def all_finite(tree: PyTree) -> Array:
@@ -87,7 +131,7 @@ def scramble(tree: PyTree, seed: Array | int) -> PyTree:
             index = (index ^ (index >> 15)) * jnp.uint32(2246822519)
         hashed.append((index >> 8).astype(leaf.dtype) / 2**24)
         offset += leaf.size
-    return structure.unflatten(hashed)
+    return jax.tree.unflatten(structure, hashed)
 
 
 def explicitly_sharded(tree: PyTree) -> bool:

@@ -14,15 +14,31 @@ from ecco_jax._checks import check_choice, check_count, check_range
 from ecco_jax._devices import filled_like, while_loop
 from ecco_jax._objective import Objective, Point
 from ecco_jax._secant import Secant
-from ecco_jax._tree import PyTree, clip, dot, max_abs
+from ecco_jax._tree import PyTree, clip, dot, max_abs, typical_size
 from ecco_jax._types import DIAGONAL, STATIC, Control, Scalar, pytree_class
 
-__all__ = ["Control", "first_order", "identity", "newton", "quasi_newton", "second_order"]
+__all__ = [
+    "Control",
+    "first_order",
+    "identity",
+    "newton",
+    "quasi_newton",
+    "relative",
+    "second_order",
+]
 
 
 def identity() -> Control:
     """Unit capacitors, Z = I: the uncontrolled gradient flow."""
     return _Identity()
+
+
+def relative() -> Control:
+    """z = X², with X the largest size that each variable has had, so that units do not matter.
+
+    A variable that starts at zero takes the size of the largest one, or 1 if that is more.
+    """
+    return _Relative()
 
 
 def second_order(delta: Scalar = 1.0, normalize: str | None = "max") -> Control:
@@ -86,6 +102,26 @@ class _Identity:
         return vector
 
 
+@pytree_class
+class _Relative:
+    """The state is X, and the fixed unit that keeps X² in range."""
+
+    name: ClassVar = "controls.relative"
+
+    def init(self, objective: Objective, point: Point) -> tuple[PyTree, Array]:
+        return typical_size(point.x)
+
+    def update(
+        self, objective: Objective, state: PyTree, old: Point, new: Point, time_step: Array
+    ) -> tuple[PyTree, Array]:
+        sizes, unit = state
+        return jax.tree.map(lambda size, x: jnp.maximum(size, jnp.abs(x)), sizes, new.x), unit
+
+    def apply(self, state: PyTree, vector: PyTree) -> PyTree:
+        sizes, unit = state
+        return jax.tree.map(lambda size, v: (size / unit) ** 2 * v, sizes, vector)
+
+
 def _unit_gradient(point: Point) -> tuple[PyTree, Array]:
     """g / max|g| and max|g|. Products of the first cannot overflow where those of g would."""
     size = max_abs(point.grad)
@@ -117,6 +153,7 @@ class _Charge:
 @pytree_class
 class _SecondOrder(_Charge):
     name: ClassVar = "controls.second_order"
+    memoryless: ClassVar = True
 
     def init(self, objective: Objective, point: Point) -> PyTree:
         unit, size = _unit_gradient(point)
@@ -148,6 +185,7 @@ class _Newton:
     """The state is the Cholesky factor of Z."""
 
     name: ClassVar = "controls.newton"
+    memoryless: ClassVar = True
     lacks: ClassVar = (DIAGONAL,)
     memory_limit: int = dataclasses.field(metadata=STATIC)
 
@@ -163,7 +201,7 @@ class _Newton:
         least = jnp.maximum(jnp.where(size > 0, 1e-6 * size, flat), jnp.finfo(size.dtype).tiny)
         first = jnp.maximum(-2 * jnp.min(jnp.diagonal(hessian)), least)
 
-        def shifted(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def shifted(carry: tuple) -> tuple:
             _, _, shift, tries = carry
             return (
                 *_linalg.cholesky(hessian + shift * eye),

@@ -134,9 +134,12 @@ def nesterov(time_step: _TimeStep = 1e-3, momentum: Scalar = 0.9) -> Method:
 
 @_factory()
 def implicit(*, theta: Scalar = 1.0, memory_limit: int = DENSE_MEMORY_LIMIT) -> Method:
-    """(I/Δt + θH) s = -g with a dense Hessian. Settings are those of `integrators.implicit`."""
+    """(Z/Δt + θH) s = -g with a dense Hessian, and Z from `controls.relative`.
+
+    The settings are those of `integrators.implicit`.
+    """
     integrator = integrators.implicit(theta, memory_limit)
-    return Method(controls.identity(), integrator, steppers.model_ratio())
+    return Method(controls.relative(), integrator, steppers.model_ratio())
 
 
 @_factory()

@@ -9,7 +9,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from ecco_jax._checks import check_choice, check_range
-from ecco_jax._tree import PyTree, clip, dot, dtype_of, max_abs, select, where
+from ecco_jax._tree import (
+    PyTree,
+    clip,
+    dot,
+    dtype_of,
+    largest,
+    max_abs,
+    select,
+    typical_size,
+    where,
+)
 from ecco_jax._types import (
     ERROR,
     EULER,
@@ -170,7 +180,11 @@ class _ModelRatio:
     needs: ClassVar = (MODEL,)
 
     def init(self, flow: Flow) -> tuple[Array, Array]:
-        time_step = _crossing_time(flow, flow.velocity())
+        # Even with no curvature, the first step changes no variable by more than 30%.
+        sizes, _ = typical_size(flow.point.x)
+        time_step = _bounded(
+            0.3 / largest(lambda v, size: jnp.abs(v) / size, flow.velocity(), sizes)
+        )
         return time_step, jnp.full_like(time_step, 2)
 
     def judge(self, state: Array, trial: Trial) -> Decision:
