@@ -5,8 +5,8 @@ import dataclasses
 import jax.numpy as jnp
 import optax
 
-from ecco_jax._machine import Relay
 from ecco_jax._objective import Objective
+from ecco_jax._relay import Relay
 from ecco_jax._stopping import Limits
 from ecco_jax._tree import PyTree, explicitly_sharded
 from ecco_jax._types import STATIC, Method, pytree_class

@@ -49,8 +49,8 @@ def certify(
     relative to all of x, if f could not resolve the rest of the way.
 
     The first probe follows the steepest descent, and finds a slope along a narrow valley. The
-    second moves every entry, and finds a slope in a variable that the others dwarf. Terms can cancel
-    in it, so entries that fail get a few more with other proportions.
+    second moves every entry, and finds a slope in a variable that the others dwarf. Terms can
+    cancel in it, so entries that fail get a few more with other proportions.
 
     Args:
         objective: The function.

@@ -13,14 +13,16 @@ def check_range(
 ) -> None:
     """Require a real number in the interval whose brackets are `ends`. Traced values pass."""
     interval = f"{ends[0]}{low:g}, {high:g}{ends[1]}"
-    if isinstance(value, jax.core.Tracer):
-        return
     if isinstance(value, bool) or not isinstance(value, numbers.Real | np.ndarray | jax.Array):
         raise TypeError(f"{name} must be a number in {interval}; got {value!r}.")
+    if getattr(value, "ndim", 0):
+        raise ValueError(f"{name} must be one number. To try several, map over them with jax.vmap.")
+    if isinstance(value, jax.core.Tracer):
+        return
     array = np.asarray(value, float)
     above = array >= low if ends[0] == "[" else array > low
     below = array <= high if ends[1] == "]" else array < high
-    if not np.all(above & below):
+    if not (above and below):
         raise ValueError(f"{name} must be in {interval}; got {value}.")
 
 

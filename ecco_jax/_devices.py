@@ -36,8 +36,20 @@ def when(condition: Array, update: Callable[[_Tree], _Tree], value: _Tree) -> _T
     if _explicit_mesh(value) is None and not varying_axes((condition, value)):
         return jax.lax.cond(condition, update, lambda value: value, value)
     # On a mesh JAX cannot batch a branch that reads a constant, but it can a loop that runs once.
-    once = while_loop(lambda c: c[0], lambda c: (~c[0], update(c[1])), (condition, value))
-    return once[1]
+    return _once(condition, update, value)
+
+
+def seldom(condition: Array, update: Callable[[_Tree], _Tree], value: _Tree) -> _Tree:
+    """`when`, for a costly `update` that is to cost nothing unless it is needed.
+
+    `vmap` runs a branch even if no member takes it, and XLA hoists work out of a loop even if that
+    never runs. A branch inside a loop escapes both.
+    """
+    return _once(condition, lambda value: when(condition, update, value), value)
+
+
+def _once(condition: Array, update: Callable[[_Tree], _Tree], value: _Tree) -> _Tree:
+    return while_loop(lambda c: c[0], lambda c: (c[0] & False, update(c[1])), (condition, value))[1]
 
 
 def _explicit_mesh(tree: Any) -> Any:

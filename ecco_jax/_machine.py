@@ -5,22 +5,18 @@ on. A rejected trial is just another pass, so the members of a `vmap` batch neve
 other's searches.
 """
 
-import functools
 from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
 
 from ecco_jax import _history, _stopping
-from ecco_jax._certificate import certify
-from ecco_jax._devices import when, while_loop
 from ecco_jax._history import Record
 from ecco_jax._objective import Objective, Point
-from ecco_jax._packing import packed_loop
 from ecco_jax._status import Status
-from ecco_jax._stopping import SETTLED, STUCK, Limits, Monitor
+from ecco_jax._stopping import Limits, Monitor
 from ecco_jax._tree import PyTree, dtype_of, max_abs, select, strong
-from ecco_jax._types import ERROR, MODEL, Flow, Method, Proposal, part_name, pytree_class
+from ecco_jax._types import ERROR, MODEL, Flow, Method, Proposal, part_name
 
 
 class Run(NamedTuple):
@@ -99,10 +95,11 @@ def answer(run: Run) -> Point:
 def may_continue(run: Run, limits: Limits, until: Array) -> Array:
     """Whether the run is unfinished and has steps and evaluations left."""
     going = (run.status == Status.RUNNING) & (run.nit < until)
-    return going if limits.max_evals is None else going & (_work_left(run, limits) > 0)
+    return going if limits.max_evals is None else going & (work_left(run, limits) > 0)
 
 
-def _work_left(run: Run, limits: Limits) -> Array | int:
+def work_left(run: Run, limits: Limits) -> Array | int:
+    """How many more evaluations and products are allowed."""
     return 2**31 - 1 if limits.max_evals is None else limits.max_evals - run.nfev - run.nhev
 
 
@@ -128,15 +125,8 @@ class Parts(NamedTuple):
     stepper: PyTree
 
 
-class RelayMemory(NamedTuple):
-    """Which method of a relay is running, and the parts of each."""
-
-    stage: Array
-    monitor: Monitor
-    parts: tuple[Parts, ...]
-
-
-def _start_parts(method: Method, objective: Objective, point: Point) -> Parts:
+def start_parts(method: Method, objective: Objective, point: Point) -> Parts:
+    """The parts at the first point."""
     flow = Flow(objective, method.control, method.control.init(objective, point), point)
     time_step, stepper = method.stepper.init(flow)
     time_step = jnp.asarray(time_step, dtype_of(point.x))
@@ -160,7 +150,7 @@ def _follow(flow: Flow, proposal: Proposal, time_step: Array, moved: Array) -> P
     return select(moved, end.state, flow.state)
 
 
-def _attempt(
+def attempt(
     method: Method,
     objective: Objective,
     limits: Limits,
@@ -169,7 +159,7 @@ def _attempt(
     """One trial."""
     run, monitor, parts = carry
     objective, old = objective.recounted(), run.point
-    objective.allowance = _work_left(run, limits)
+    objective.allowance = work_left(run, limits)
     flow = Flow(objective, method.control, parts.control, old)
     proposal = method.integrator.propose(flow, parts.integrator, parts.time_step)
     _check_proposal(method, proposal)
@@ -212,98 +202,3 @@ def remember(run: Run, record: Record, moved: Array) -> Run:
         record = record._replace(x=None if run.history.x is None else run.point.x)
         run = run._replace(history=_history.append(run.history, record, moved))
     return run
-
-
-@pytree_class
-class Relay:
-    """Methods that run one after another; most often there is just one.
-
-    A method hands over to the next when it gets stuck, or once the solve has taken its entry of
-    `handovers` in steps. Each has its own loop, because `vmap` would run both arms of a branch.
-    """
-
-    methods: tuple[Method, ...]
-    handovers: tuple[int | Array, ...] = ()
-
-    def start(self, objective: Objective, run: Run, limits: Limits) -> Run:
-        objective, point = objective.recounted(), run.point
-        parts = tuple(_start_parts(method, objective, point) for method in self.methods)
-        monitor = _stopping.start_monitor(point, run.nit)
-        monotone = all(getattr(method.stepper, "monotone", True) for method in self.methods)
-        return charged(run, objective)._replace(
-            status=_stopping.start_status(point, limits),
-            memory=RelayMemory(jnp.int32(0), monitor, parts),
-            best=None if monotone else point,
-        )
-
-    def advance(self, objective: Objective, run: Run, limits: Limits, until: Array) -> Run:
-        def lap(run: Run) -> Run:
-            for index in range(len(self.methods)):
-                run = self._run_stage(index, objective, run, limits, until)
-                if limits.gtol is not None:
-                    run = self._hand_over(objective, run)
-            if limits.gtol is None:
-                run = self._hand_over(objective, _verdict(objective, run, limits))
-            return run
-
-        if limits.gtol is not None:
-            return lap(run)
-        # Every lap takes a step, changes method or ends the solve, so this loop is bounded too.
-        return while_loop(lambda run: may_continue(run, limits, until), lap, run)
-
-    def _run_stage(
-        self,
-        index: int,
-        objective: Objective,
-        run: Run,
-        limits: Limits,
-        until: Array,
-    ) -> Run:
-        stage, monitor, parts = run.memory
-        if index < len(self.handovers):
-            until = jnp.minimum(until, self.handovers[index])
-        if len(parts) > 1:
-            until = jnp.where(stage == index, until, 0)
-        loop = functools.partial(
-            packed_loop,
-            lambda carry: may_continue(carry[0], limits, until),
-            functools.partial(_attempt, self.methods[index], objective, limits),
-        )
-        carry = run._replace(memory=()), monitor, parts[index]
-        # XLA hoists work out of a loop, where it is done even if the loop never runs.
-        run, monitor, own = (
-            when(may_continue(run, limits, until), loop, carry) if index else loop(carry)
-        )
-        parts = (*parts[:index], own, *parts[index + 1 :])
-        return run._replace(memory=RelayMemory(stage, monitor, parts))
-
-    def _hand_over(self, objective: Objective, run: Run) -> Run:
-        """Move to the next method if this one is done. If there is none, being stuck is final."""
-        stage, monitor, parts = run.memory
-        status, stuck = run.status, run.status == STUCK
-        for index, handover in enumerate(self.handovers):
-            spent = (run.status == Status.RUNNING) & (run.nit >= handover)
-            done = (run.memory.stage == index) & (stuck | spent)
-            method, waiting = self.methods[index + 1], parts[index + 1]
-            flow = Flow(objective, method.control, waiting.control, run.point)
-            time_step = select(done, method.stepper.init(flow)[0], waiting.time_step)
-            parts = (
-                *parts[: index + 1],
-                waiting._replace(time_step=time_step),
-                *parts[index + 2 :],
-            )
-            monitor = select(done, _stopping.refreshed(monitor, run.nit), monitor)
-            stage, status = stage + done, select(done, Status.RUNNING, status)
-        status = select(status == STUCK, Status.STALLED, status)
-        return run._replace(status=status, memory=RelayMemory(stage, monitor, parts))
-
-
-def _verdict(objective: Objective, run: Run, limits: Limits) -> Run:
-    """Settle a suspicion of convergence: confirm it, or let the run go on or stay stuck."""
-    monitor, stuck, settled = run.memory.monitor, run.status == STUCK, run.status == SETTLED
-    most = jnp.where(stuck | settled, jnp.int32(_work_left(run, limits)), 0)
-    stationary, probes = certify(objective, run.point, monitor.length, most, stuck)
-    status = select(stationary, Status.CONVERGED, select(settled, Status.RUNNING, run.status))
-    recheck = jnp.where(settled, max_abs(run.point.grad) / 8, monitor.recheck)
-    memory = run.memory._replace(monitor=monitor._replace(recheck=recheck))
-    return run._replace(status=status, nfev=run.nfev + probes, memory=memory)

@@ -10,9 +10,10 @@ import numpy as np
 from ecco_jax import methods
 from ecco_jax._auto import Auto
 from ecco_jax._checks import check_range
-from ecco_jax._machine import Plan, Relay
+from ecco_jax._machine import Plan
 from ecco_jax._minibatch import Minibatch
 from ecco_jax._objective import Objective
+from ecco_jax._relay import Relay
 from ecco_jax._source_stepping import SourceStepping
 from ecco_jax._stopping import Limits
 from ecco_jax._tree import PyTree
@@ -56,6 +57,8 @@ def source_stepping(method: str | AnyMethod = "auto", step: Scalar = 0.1) -> Sou
     -0.2000
     """
     check_range("step", step, 1e-6, 1, "[]")
+    if isinstance(method, SourceStepping):
+        raise ValueError("This method is already wrapped in source stepping.")
     return SourceStepping(resolve(method), step)
 
 
@@ -76,13 +79,17 @@ def make_limits(
             check_range(name, value, 0, ends="[]")
     if max_steps is None:
         max_steps = 100_000 if _first_order(method) else 20_000
-    return Limits(gtol, ftol, _count(max_steps), None if max_evals is None else _count(max_evals))
+    max_evals = None if max_evals is None else _count("max_evals", max_evals)
+    return Limits(gtol, ftol, _count("max_steps", max_steps), max_evals)
 
 
-def _count(limit: Any) -> Any:
-    if isinstance(limit, jax.Array):
+def _count(name: str, limit: Any) -> Any:
+    if isinstance(limit, jax.core.Tracer):
         return jnp.asarray(limit, jnp.int32)
-    return np.int32(min(limit, _MOST_STEPS))
+    limit = min(float(limit), _MOST_STEPS)
+    if limit % 1:
+        raise ValueError(f"{name} must be a whole number; got {limit}.")
+    return np.int32(limit)
 
 
 def _first_order(method: AnyMethod) -> bool:
