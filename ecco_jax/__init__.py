@@ -1,6 +1,6 @@
 """Equivalent Circuit Controlled Optimization: a minimiser for JAX."""
 
-from ecco_jax import circuit, controls, integrators, methods, problems, steppers
+from ecco_jax import circuit, controls, integrators, methods, plot, problems, steppers
 from ecco_jax._checkpoint import load, save
 from ecco_jax._history import Record
 from ecco_jax._minimize import minimize
@@ -26,6 +26,7 @@ __all__ = [
     "load",
     "methods",
     "minimize",
+    "plot",
     "problems",
     "save",
     "scipy_method",

@@ -1,0 +1,158 @@
+"""The adjoint circuit, whose node voltages are dx/dt, measured along a solve."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from ecco_jax._checks import check_count
+from ecco_jax._layout import regular
+from ecco_jax._minimize import minimize
+from ecco_jax._plans import AnyMethod, make_limits, make_plan, resolve
+from ecco_jax._relay import Relay
+from ecco_jax._request import Request, submit
+from ecco_jax._solution import Solution
+from ecco_jax._tree import PyTree
+from ecco_jax._types import DIAGONAL, Control, Flow, Scalar
+
+
+class Adjoint(NamedTuple):
+    """The adjoint circuit at each point of a solve.
+
+    The fields after `time` are shaped like x, with a leading axis of `max_steps + 1` rows. Row k
+    is the point after k steps. Rows after `solution.nit` are NaN.
+
+    Attributes:
+        solution: The solve, with a history of the same rows that includes x.
+        time: The sum of the time steps so far.
+        voltage: dx/dt = -Z⁻¹g.
+        capacitance: The diagonal of Z; None if the capacitors are coupled.
+        charge: Q = Z dx/dt = -g.
+        energy: ½ Q ⊙ dx/dt, which is Q² / 2Z for a diagonal Z. It sums to ½ gᵀZ⁻¹g.
+        power: dg/dt ⊙ dx/dt, the power that each source absorbs; None if `fun` has no second
+            derivative.
+    """
+
+    solution: Solution
+    time: Array
+    voltage: PyTree
+    capacitance: PyTree
+    charge: PyTree
+    energy: PyTree
+    power: PyTree
+
+
+def adjoint(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: tuple[Any, ...] = (),
+    *,
+    method: str | AnyMethod = "auto",
+    has_aux: bool = False,
+    gtol: Scalar | None = None,
+    ftol: Scalar | None = None,
+    max_steps: int = 1000,
+) -> Adjoint:
+    """Minimise `fun`, and measure the adjoint circuit at each step with the method's capacitors.
+
+    The arguments are those of `minimize`, but `max_steps` sets the size of the result, so it must
+    be a Python integer.
+
+    Raises:
+        ValueError: The method changes circuits on the way, as source stepping does, and as `auto`
+            may.
+
+    >>> import ecco_jax as ecco
+    >>> circuit = ecco.circuit.adjoint(lambda x: 2.5 * x**2 + x, 1.0, method="gradient_flow")
+    >>> print(circuit.charge[0], circuit.energy[0], circuit.power[0])
+    -6.0 18.0 180.0
+    """
+    check_count("max_steps", max_steps)
+    method, x0 = resolve(method), regular(x0)
+    limits = make_limits(method, gtol, ftol, max_steps)
+    # Refuse a method before its solve is paid for.
+    submit(lambda request: _check.eval_shape(request, x0), fun, x0, args, has_aux, method, limits)
+    solution = minimize(
+        *(fun, x0, args),
+        method=method,
+        has_aux=has_aux,
+        gtol=gtol,
+        ftol=ftol,
+        max_steps=max_steps,
+        history=max_steps + 1,
+        record_x=True,
+    )
+
+    def compiled(request: Request) -> Adjoint:
+        return _replay(request, x0, solution)
+
+    return submit(compiled, fun, x0, args, has_aux, method, limits)
+
+
+def _control(request: Request, x0: PyTree) -> Control:
+    """The one control that a solve from `x0` uses."""
+    problem, (method, limits) = request.problem(x0), request.method_and_limits()
+    start = problem.start(x0)
+    plan = make_plan(method, problem.objective(start), start, limits)
+    if not isinstance(plan, Relay):
+        raise ValueError(
+            "Source stepping solves a different circuit at each stage, so it has no one adjoint "
+            "circuit. Pass the method that it wraps."
+        )
+    if len(plan.methods) > 1:
+        raise ValueError(
+            f"With {optax.tree.size(start)} variables, 'auto' changes its capacitors on the way, "
+            "so it has no one adjoint circuit. Pass method='implicit' or 'quasi_newton'."
+        )
+    return plan.methods[0].control
+
+
+@jax.jit
+def _check(request: Request, x0: PyTree) -> None:
+    _control(request, x0)
+
+
+def _measure(flow: Flow) -> tuple[PyTree, ...]:
+    """The fields of `Adjoint` from `voltage` on, as working vectors."""
+    x, voltage, charge = flow.point.x, flow.velocity(), optax.tree.scale(-1, flow.point.grad)
+    capacitance = power = None
+    if DIAGONAL not in getattr(flow.control, "lacks", ()):
+        capacitance = jax.tree.map(jnp.reciprocal, flow.apply(optax.tree.ones_like(x)))
+    if flow.objective.twice_differentiable():
+        power = optax.tree.mul(flow.objective.linearize(x)(voltage), voltage)
+    energy = optax.tree.scale(0.5, optax.tree.mul(charge, voltage))
+    return voltage, capacitance, charge, energy, power
+
+
+@jax.jit
+def _replay(request: Request, x0: PyTree, solution: Solution) -> Adjoint:
+    """Take the control over the recorded points again: its state depends on nothing else."""
+    history, problem, control = solution.history, request.problem(x0), _control(request, x0)
+    assert history is not None
+    layout, start = problem.layout, problem.start(x0)
+    objective = problem.objective(start)
+    first = objective.evaluate(start)
+    origin = Flow(objective, control, control.init(objective, first), first)
+
+    def row_of(flow: Flow) -> list[PyTree]:
+        return [None if field is None else layout.to_user(field) for field in _measure(flow)]
+
+    def visit(k: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        state, point, rows = carry
+        x = layout.to_working(jax.tree.map(lambda column: column[k], history.x))
+        flow = Flow(objective.recounted(), control, state, point)
+        flow = flow.move(flow.objective.evaluate(x), history.time_step[k])
+        rows = jax.tree.map(lambda column, row: column.at[k].set(row), rows, row_of(flow))
+        return flow.state, flow.point, rows
+
+    def blank(row: Array) -> Array:
+        return jnp.full((len(history.step), *row.shape), jnp.nan, row.dtype).at[0].set(row)
+
+    carry = origin.state, first, jax.tree.map(blank, row_of(origin))
+    rows = jax.lax.fori_loop(jnp.int32(1), solution.nit + 1, visit, carry)[2]
+    used = history.step >= 0
+    time = jnp.where(used, jnp.cumsum(jnp.where(used, history.time_step, 0)), jnp.nan)
+    return Adjoint(solution, time, *rows)

@@ -1,0 +1,246 @@
+"""Pictures of solves that kept a history. They need Matplotlib: `pip install 'ecco-jax[plot]'`.
+
+Each function draws on `ax`, or on a new figure, and returns the axes.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ecco_jax._checks import check_choice
+from ecco_jax._history import Record
+from ecco_jax._solution import Solution
+from ecco_jax._tree import PyTree
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["convergence", "time_steps", "trajectories"]
+
+_Solutions = Solution | Sequence[Solution] | Mapping[str, Solution]
+_Bounds = tuple[tuple[float, float], tuple[float, float]]
+_LABELS = {"step": "Steps", "evaluations": "Evaluations", "grad_norm": "max |g|", "fun": "f"}
+_GRID_POINTS = 200
+_LEVELS = 16
+# A line with more points than this gets no markers.
+_MOST_MARKERS = 100
+
+
+def convergence(
+    solutions: _Solutions, *, x: str = "step", y: str = "grad_norm", ax: "Axes | None" = None
+) -> "Axes":
+    """Draw how each solve converged.
+
+    Args:
+        solutions: One solution, a list, or a dict from labels to solutions. The members of a
+            `vmap` batch share a colour.
+        x: "step", or "evaluations" for `nfev + nhev`.
+        y: "grad_norm" or "fun". The axis is logarithmic unless a value is negative.
+        ax: The axes to draw on.
+    """
+    check_choice("x", x, ("step", "evaluations"))
+    check_choice("y", y, ("grad_norm", "fun"))
+    groups, ax = _groups(solutions), _axes(ax)
+    for label, runs in groups:
+        along = [run.step if x == "step" else run.nfev + run.nhev for run in runs]
+        _draw(ax, label, list(zip(along, (getattr(run, y) for run in runs), strict=True)))
+    values = np.concatenate([getattr(run, y) for _, runs in groups for run in runs])
+    if (values > 0).any() and not (values < 0).any():
+        ax.set_yscale("log")
+    lengths = [np.max(line.get_xdata()) for line in ax.lines]
+    if max(lengths) > 20 * max(min(lengths), 10):
+        ax.set_xscale("symlog", linthresh=1, linscale=0.3)
+        ax.set_xlim(0, 1.5 * max(lengths))
+    return _finish(ax, _LABELS[x], _LABELS[y])
+
+
+def trajectories(
+    fun: Callable[..., Any],
+    solutions: _Solutions,
+    args: tuple[Any, ...] = (),
+    *,
+    has_aux: bool = False,
+    bounds: _Bounds | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw the path of each solve, from a ring to a star, on the contours of `fun`.
+
+    Args:
+        fun: The objective, as given to `minimize`. Its x must hold two real numbers, or one
+            complex number, in any pytree.
+        solutions: As in `convergence`, made with `record_x=True`.
+        args: More arguments for `fun`.
+        has_aux: `fun` returns `(value, aux)`.
+        bounds: `((left, right), (bottom, top))`. By default they enclose every path.
+        ax: The axes to draw on.
+    """
+    groups = _groups(solutions)
+    paths = [[_path(run) for run in runs] for _, runs in groups]
+    limits = _enclosure(np.hstack(sum(paths, []))) if bounds is None else _checked(bounds)
+    like = jax.tree.map(lambda column: column[0], groups[0][1][0].x)
+
+    def value(point: jax.Array) -> jax.Array:
+        output = fun(_from_plane(point, like), *args)
+        return jnp.reshape(output[0] if has_aux else output, ())
+
+    ax = _axes(ax)
+    _contours(ax, value, limits)
+    for (label, _), members in zip(groups, paths, strict=True):
+        colour = _draw(ax, label, members)
+        starts, ends = (np.transpose([path[:, k] for path in members]) for k in (0, -1))
+        ax.scatter(*starts, s=30, facecolors="white", edgecolors=colour, zorder=3)
+        ax.scatter(*ends, s=130, marker="*", facecolors=colour, edgecolors="black", zorder=4)
+    ax.set(xlim=tuple(limits[0]), ylim=tuple(limits[1]))
+    return _finish(ax, *_coordinate_names(like))
+
+
+def time_steps(solution: Solution, *, ax: "Axes | None" = None) -> "Axes":
+    """Draw each step's Δt and the error estimate that steered it, if the method has one."""
+    runs = _runs("solution", solution)
+    if len(runs) > 1:
+        raise ValueError(
+            f"time_steps draws one solve, not a batch of {len(runs)}. Pick one with "
+            "jax.tree.map(lambda leaf: leaf[0], solution)."
+        )
+    run, ax = runs[0], _axes(ax)
+    for label, column in ("Δt", run.time_step), ("Error estimate", run.error):
+        shown = (run.step > 0) & (column > 0)
+        if shown.any():
+            _draw(ax, label, [(run.step, np.where(shown, column, np.nan))])
+            ax.set_yscale("log")
+    return _finish(ax, _LABELS["step"], "")
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError(
+            "ecco_jax.plot needs Matplotlib. Install it with: pip install 'ecco-jax[plot]'"
+        ) from error
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _groups(solutions: _Solutions) -> list[tuple[str | None, list[Record]]]:
+    """Each solution's label, and the history of each of its members."""
+    groups: list[tuple[str | None, list[Record]]]
+    if isinstance(solutions, Mapping):
+        groups = [(str(key), _runs(f"solutions[{key!r}]", one)) for key, one in solutions.items()]
+    elif isinstance(solutions, list) or type(solutions) is tuple:
+        groups = [(None, _runs(f"solutions[{k}]", one)) for k, one in enumerate(solutions)]
+    else:
+        groups = [(None, _runs("The solution", solutions))]
+    if not groups or not all(runs for _, runs in groups):
+        raise ValueError("There is nothing to draw: solutions, or a batch in it, is empty.")
+    return groups
+
+
+def _runs(name: str, solution: object) -> list[Record]:
+    """The used rows of the history of each member of a batch, on the host."""
+    if not isinstance(solution, Solution):
+        raise TypeError(f"{name} must come from minimize, not be a {type(solution).__name__}.")
+    if solution.history is None:
+        raise ValueError(f"{name} has no history to draw. Pass minimize history=N, for N steps.")
+    if isinstance(solution.history.step, jax.core.Tracer):
+        raise TypeError("Nothing can be drawn inside jit or vmap. Return the solution first.")
+    history = jax.device_get(solution.history)
+
+    def member(index: tuple[int, ...]) -> Record:
+        return jax.tree.map(lambda column: column[index][history.step[index] >= 0], history)
+
+    return [member(index) for index in np.ndindex(history.step.shape[:-1])]
+
+
+def _draw(ax: "Axes", label: str | None, lines: Sequence[Any]) -> Any:
+    """Draw (x, y) pairs in the axes' next colour, which is returned."""
+    style: dict[str, Any] = {"label": label}
+    if len(lines) > 1:
+        style |= {"linewidth": 0.8, "alpha": 0.6}
+    elif len(lines[0][0]) <= _MOST_MARKERS:
+        style |= {"marker": "."}
+    for x, y in lines:
+        style |= {"color": ax.plot(x, y, **style)[0].get_color(), "label": None}
+    return style["color"]
+
+
+def _finish(ax: "Axes", xlabel: str, ylabel: str) -> "Axes":
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    if xlabel in _LABELS.values() and ax.get_xscale() == "linear":
+        ax.locator_params(axis="x", integer=True)
+    if ax.get_legend_handles_labels()[1]:
+        ax.legend(loc="best")
+    return ax
+
+
+def _path(run: Record) -> np.ndarray:
+    """The two coordinates of each recorded point, as two rows."""
+    if run.x is None:
+        raise ValueError("The history does not hold x. Pass minimize record_x=True too.")
+    columns = []
+    for leaf in jax.tree.leaves(run.x):
+        parts = (leaf.real, leaf.imag) if np.iscomplexobj(leaf) else (leaf,)
+        columns += [part.reshape(len(leaf), -1).astype(float) for part in parts]
+    path = np.hstack(columns).T
+    if len(path) != 2:
+        raise ValueError(
+            f"trajectories draws in a plane, so x must hold 2 real numbers, not {len(path)}. "
+            "convergence draws a solve of any size."
+        )
+    return path
+
+
+def _from_plane(point: jax.Array, like: PyTree) -> PyTree:
+    """The x, shaped as `like` is, with these two coordinates."""
+    leaves, structure = jax.tree.flatten(like)
+    values, used = [], 0
+    for leaf in leaves:
+        entries, used = point[used : used + leaf.size], used + leaf.size
+        if np.iscomplexobj(leaf) and leaf.size:
+            entries = jax.lax.complex(point[:1], point[1:])
+        values.append(entries.reshape(leaf.shape).astype(leaf.dtype))
+    return jax.tree.unflatten(structure, values)
+
+
+def _coordinate_names(like: PyTree) -> list[str]:
+    names = []
+    for path, leaf in jax.tree.leaves_with_path(like):
+        for index in np.ndindex(leaf.shape):
+            name = f"x{jax.tree_util.keystr(path)}{list(index) or ''}"
+            names += [f"Re {name}", f"Im {name}"] if np.iscomplexobj(leaf) else [name]
+    return names
+
+
+def _enclosure(points: np.ndarray) -> np.ndarray:
+    """The bounds of the finite `points`, with a margin."""
+    points = points[:, np.isfinite(points).all(axis=0)]
+    if not points.size:
+        raise ValueError("No path has a finite point, so there is nothing to draw.")
+    low, high = points.min(axis=1), points.max(axis=1)
+    # A path that runs along one axis, or stays put, still gets a view with some width.
+    margin = 0.15 * np.maximum(high - low, (high - low).max() / 4 or max(np.abs(high).max(), 1))
+    return np.stack([low - margin, high + margin], axis=1)
+
+
+def _checked(bounds: _Bounds) -> np.ndarray:
+    limits = np.asarray(bounds, float)
+    if limits.shape != (2, 2) or not np.isfinite(limits).all() or (np.diff(limits) <= 0).any():
+        raise ValueError(f"bounds must be finite ((left, right), (bottom, top)); got {bounds}.")
+    return limits
+
+
+def _contours(ax: "Axes", value: Callable[[jax.Array], jax.Array], limits: np.ndarray) -> None:
+    across, up = np.meshgrid(*(np.linspace(*limit, _GRID_POINTS) for limit in limits))
+    points = np.stack([across.ravel(), up.ravel()], axis=1)
+    heights = jax.lax.map(value, points, batch_size=_GRID_POINTS)
+    field = np.ma.masked_invalid(np.asarray(heights, float).reshape(across.shape))
+    if not field.count():
+        return
+    # Levels at quantiles, denser near the bottom, suit f of any scale and sign.
+    levels = np.unique(np.quantile(field.compressed(), np.linspace(0.05, 0.97, _LEVELS) ** 2))
+    if len(levels) > 1:
+        ax.contour(across, up, field, levels, colors="0.75", linewidths=0.6, linestyles="solid")
