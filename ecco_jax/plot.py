@@ -91,8 +91,8 @@ def trajectories(
     for (label, _), members in zip(groups, paths, strict=True):
         colour = _draw(ax, label, members)
         starts, ends = (np.transpose([path[:, k] for path in members]) for k in (0, -1))
-        ax.scatter(*starts, s=30, facecolors="white", edgecolors=colour, zorder=3)
-        ax.scatter(*ends, s=130, marker="*", facecolors=colour, edgecolors="black", zorder=4)
+        ax.scatter(starts[0], starts[1], s=30, facecolors="white", edgecolors=colour, zorder=3)
+        ax.scatter(ends[0], ends[1], s=130, marker="*", color=colour, edgecolors="k", zorder=4)
     ax.set(xlim=tuple(limits[0]), ylim=tuple(limits[1]))
     return _finish(ax, *_coordinate_names(like))
 
@@ -234,7 +234,7 @@ def _checked(bounds: _Bounds) -> np.ndarray:
 
 
 def _contours(ax: "Axes", value: Callable[[jax.Array], jax.Array], limits: np.ndarray) -> None:
-    across, up = np.meshgrid(*(np.linspace(*limit, _GRID_POINTS) for limit in limits))
+    across, up = np.meshgrid(*(np.linspace(low, high, _GRID_POINTS) for low, high in limits))
     points = np.stack([across.ravel(), up.ravel()], axis=1)
     heights = jax.lax.map(value, points, batch_size=_GRID_POINTS)
     field = np.ma.masked_invalid(np.asarray(heights, float).reshape(across.shape))

@@ -1,0 +1,1 @@
+"""The paper's experiments on test functions and the power grid."""
