@@ -43,7 +43,14 @@ def _bind(value_fn: Callable[..., Any], extras: dict[str, Any]) -> Callable[[PyT
             f"value_fn cannot be called ({error}). Pass its other arguments to update by their "
             f"names:{RIGHT_CALL}"
         ) from None
-    return lambda params: value_fn(params, **extras)
+
+    def bound(params: PyTree) -> Any:
+        value = value_fn(params, **extras)
+        if isinstance(value, tuple):
+            raise TypeError("value_fn must return the loss alone; from (loss, aux), return [0].")
+        return value
+
+    return bound
 
 
 def _has_holes(params: PyTree) -> bool:

@@ -187,6 +187,8 @@ def test_wrong_calls_are_explained():
         opt.update(x, state, value_fn=bowl)
     with pytest.raises(TypeError, match="missing a required argument: 'batch'"):
         opt.update(x, state, x, value_fn=lambda x, batch: 0.0)
+    with pytest.raises(TypeError, match="the loss alone"):
+        opt.update(x, state, x, value_fn=lambda x: (bowl(x), "aux"))
     with pytest.raises(ValueError, match="value must be the scalar loss"):
         opt.update(x, state, x, value=x, value_fn=bowl)
     with pytest.raises(TypeError, match="this optimiser's init"):

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import orbax.checkpoint as ocp
 import pytest
 from optax_fixtures import quick_compilation  # noqa: F401
 
@@ -47,8 +46,12 @@ def by_path(tree):
     return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
 
 
+# Orbax itself uses a name that the newest JAX deprecates, from its import on.
+@pytest.mark.filterwarnings("ignore:jax.sharding.SingleDeviceSharding:DeprecationWarning")
 @pytest.mark.parametrize("method", METHODS)
 def test_a_run_saved_with_orbax_resumes_bit_for_bit(method, tmp_path):
+    import orbax.checkpoint as ocp
+
     halfway = ten_steps(method, start(method), 0)
     with ocp.StandardCheckpointer() as checkpointer:
         checkpointer.save(tmp_path / "run", halfway)

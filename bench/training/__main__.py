@@ -14,6 +14,7 @@ TABLES = {
     "time": timing.table,
     "time-scan": partial(timing.table, scan=True),
     "paper": paper.table,
+    "paper-200": partial(paper.table, epochs=200),
     "robustness": robustness.table,
     "sweep": robustness.sweep_table,
 }

@@ -24,9 +24,12 @@ def _scores(
 def _best_rate(runner: Runner, task: str, name: str, fixed: Settings) -> str:
     """Walk along the grid of rates until the best one has a worse one on each side."""
     grid, best = [{"learning_rate": rate} | fixed for rate in _RATES], 2
-    while (
-        found := grid.index(runner.tuned(task, name, grid[max(best - 1, 0) : best + 2]))
-    ) != best:
+    # The regression's loss has more than one dip along the grid, so all of it is tried.
+    reach = len(grid) if task == "regression" else 1
+    while True:
+        found = grid.index(runner.tuned(task, name, grid[max(best - reach, 0) : best + reach + 1]))
+        if found == best:
+            break
         best = found
     return f"{_scores(runner, task, name, grid[best])} ({_RATES[best]:g})"
 

@@ -1,4 +1,4 @@
-"""The paper's MNIST run: batch 1000 for 200 epochs, beside tuned Adam, SGD and RMSProp."""
+"""The paper's MNIST run: batch 1000, beside tuned Adam, SGD and RMSProp."""
 
 from pathlib import Path
 
@@ -8,8 +8,13 @@ from bench.common import RESULTS, Record, markdown_table, progress
 from bench.training.runner import CHUNK, Runner, Settings
 
 TASK = "mlp-1000"
-_STEPS = 10_000
-_RATES = {"Adam": (1e-3, 3e-3, 1e-2, 3e-2), "SGD": (0.3, 1.0, 3.0), "RMSProp": (1e-3, 3e-3, 1e-2)}
+_EPOCH = 50  # steps
+_TUNING_STEPS = 1000
+_RATES = {
+    "Adam": (1e-3, 3e-3, 1e-2, 3e-2),
+    "SGD": (0.3, 1.0, 3.0, 10.0),
+    "RMSProp": (1e-3, 3e-3, 1e-2, 3e-2),
+}
 
 
 def _plot(runs: dict[str, Record], path: Path) -> None:
@@ -28,16 +33,12 @@ def _plot(runs: dict[str, Record], path: Path) -> None:
     progress(f"wrote {path}")
 
 
-def table(runner: Runner) -> str:
-    chosen: dict[str, Settings] = {
-        "fe_gradient": {},
-        "minibatch": {},
-        "minibatch with the loss": {},
-    }
+def table(runner: Runner, epochs: int = 40) -> str:
+    chosen: dict[str, Settings] = {"fe_gradient": {}, "minibatch": {}}
     for name, rates in _RATES.items():
         grid = [{"learning_rate": rate} for rate in rates]
-        chosen[name] = runner.tuned(TASK, name, grid, range(1), _STEPS)
-    runs = {name: runner.run(TASK, name, chosen[name], steps=_STEPS) for name in chosen}
+        chosen[name] = runner.tuned(TASK, name, grid, range(1), _TUNING_STEPS)
+    runs = {name: runner.run(TASK, name, chosen[name], steps=epochs * _EPOCH) for name in chosen}
     _plot(runs, RESULTS / "training-loss.png")
     rows = [
         [

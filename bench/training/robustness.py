@@ -8,8 +8,8 @@ from bench.common import Record, markdown_table
 from bench.training.paper import TASK
 from bench.training.runner import Runner, Settings
 
-_STEPS = 250
-_TRIALS = 8
+_STEPS = 150
+_TRIALS = 4
 _EPSILONS = (0.01, 0.1, 1.0)
 
 # Each setting's centre and bounds. The peers' bounds are the paper's grids, and their rates are
@@ -86,10 +86,11 @@ def table(runner: Runner) -> str:
 
 def sweep_table(runner: Runner) -> str:
     factors, rows = (0.01, 0.1, 1.0, 10.0, 100.0), []
+    seeds = runner.seeds[:1]
     for name, setting, given in _SWEEPS:
         centre = given or _best_rate(runner, name)
         cells = [
-            [runner.run(TASK, name, {setting: centre * k}, seed, _STEPS) for seed in runner.seeds]
+            [runner.run(TASK, name, {setting: centre * k}, seed, _STEPS) for seed in seeds]
             for k in factors
         ]
         rows.append([name, f"`{setting}` = {centre:g}", *map(_summary, cells)])

@@ -149,7 +149,11 @@ class Runner:
         self, task: str, name: str, settings: Settings, seed: int, steps: int, scale: float
     ) -> Record:
         training = prepare(task, name, settings, seed, steps, self.folder, scale)
-        logs = [np.asarray(training.advance(chunk), float) for chunk in training.chunks]
+        logs = []
+        for done, chunk in enumerate(training.chunks, 1):
+            logs.append(np.asarray(training.advance(chunk), float))
+            if steps > TASKS[task].steps and done % 10 == 0:
+                progress(f"{task}, {name}: step {done * CHUNK} of {steps}")
         losses, trials = np.moveaxis(logs, -1, 0)
         params, splits = training.params(), _splits(task, self.folder)
         return {
