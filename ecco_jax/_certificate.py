@@ -40,7 +40,7 @@ def scale(x: Array, eps: float, length: Array) -> Array:
 
 
 def certify(
-    objective: Objective, point: Point, length: Array, most: Array, loose: Array
+    objective: Objective, point: Point, length: Array, negligible: Array, most: Array, loose: Array
 ) -> tuple[Array, Array]:
     """Whether `point` is stationary, and the evaluations spent, which are at most `most`.
 
@@ -56,13 +56,14 @@ def certify(
         objective: The function.
         point: The candidate.
         length: The scale for entries of x near zero, or 0 if none is known.
+        negligible: A change of f that counts as rounding even where f is zero.
         most: The evaluations allowed.
         loose: Use the tolerance for a solve that can get no further.
     """
     each, epsilons = jax.tree.map, objective.precision.x
     length = where(length > 0, length, 1.0)
     overall = jnp.maximum(max_abs(point.x), length)
-    floor = noise(objective.precision, point.value).astype(dtype_of(point.x))
+    floor = noise(objective.precision, point.value).astype(dtype_of(point.x)) + negligible
     reach = each(lambda x, eps: _probe_size(eps) * scale(x, eps, length), point.x, epsilons)
     steepest = largest(lambda g, r: jnp.abs(g) * r, point.grad, reach)
 

@@ -9,7 +9,7 @@ import optax
 from jax import Array
 
 from ecco_jax._devices import filled_like
-from ecco_jax._tree import PyTree, dtype_of, largest, max_abs, total
+from ecco_jax._tree import PyTree, dtype_of, largest, max_abs, total, where
 from ecco_jax._types import (
     ERROR,
     EULER,
@@ -109,6 +109,8 @@ class RungeKutta:
             state = Past(
                 (x, state.x[0]), (slopes[0], state.velocity[0]), (time_step, state.gaps[0])
             )
+        # Across a kink the four slopes can cancel, and a step that goes nowhere would pass any test.
+        error = where(max_abs(mean) > 0, error, jnp.inf)
         return Proposal(end.point, state, error, flow=end)
 
 

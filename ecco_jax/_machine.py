@@ -178,16 +178,16 @@ def attempt(
         )
     next_parts = Parts(search[0], control, select(moved, proposal.state, retry), search[1])
 
-    run = charged(run, objective)._replace(point=point, nit=run.nit + moved)
+    run = charged(run, objective)._replace(point=point, nit=run.nit + moved.astype(jnp.int32))
     error = proposal.error if decision.error is None else decision.error
     error = jnp.asarray(jnp.nan if error is None else error, parts.time_step.dtype)
     record = Record(
         *(run.nit, new.value, measures.grad_norm, parts.time_step, error),
         *(monitor.trials + 1, run.nfev, run.nhev),
     )
+    too_long = (search[0] < parts.time_step) & proposal.valid & (error != jnp.inf)
     monitor, status = _stopping.observe(
-        *(objective.precision, limits, monitor, measures, (old.value, new.value)),
-        *(accept, run.nit, proposal.valid),
+        objective.precision, limits, monitor, measures, new.value, accept, run.nit, too_long
     )
     return remember(run, record, moved)._replace(status=status), monitor, next_parts
 

@@ -114,7 +114,7 @@ class Relay:
                 *parts[index + 2 :],
             )
             monitor = select(done, _stopping.refreshed(monitor, run.nit), monitor)
-            stage, status = stage + done, select(done, Status.RUNNING, status)
+            stage, status = stage + done.astype(jnp.int32), select(done, Status.RUNNING, status)
         status = select(status == STUCK, Status.STALLED, status)
         return run._replace(status=status, memory=RelayMemory(stage, monitor, parts))
 
@@ -123,7 +123,9 @@ def _verdict(objective: Objective, run: Run, limits: Limits) -> Run:
     """Settle a suspicion of convergence: confirm it, or let the run go on or stay stuck."""
     monitor, stuck, settled = run.memory.monitor, run.status == STUCK, run.status == SETTLED
     most = jnp.where(stuck | settled, jnp.int32(work_left(run, limits)), 0)
-    stationary, probes = certify(objective, run.point, monitor.length, most, stuck)
+    stationary, probes = certify(
+        objective, run.point, monitor.length, monitor.negligible, most, stuck
+    )
     status = select(stationary, Status.CONVERGED, select(settled, Status.RUNNING, run.status))
     recheck = jnp.where(settled, max_abs(run.point.grad) / 8, monitor.recheck)
     memory = run.memory._replace(monitor=monitor._replace(recheck=recheck))

@@ -95,7 +95,9 @@ class Secant:
         column = jnp.where(here, 1, -jnp.sum(others * _project(steps, y)[None, :], axis=1))
         coupling = jnp.where(here[None, :], column[:, None], others)
         coupling = jnp.where(wanted, coupling, state.coupling)
-        return SecantState(diagonal, steps, changes, coupling, state.pairs + wanted)
+        return SecantState(
+            diagonal, steps, changes, coupling, state.pairs + wanted.astype(jnp.int32)
+        )
 
     def apply(self, state: SecantState, vector: PyTree) -> PyTree:
         first = jnp.sum(state.coupling * _project(state.steps, vector)[None, :], axis=1)

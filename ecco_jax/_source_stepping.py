@@ -35,7 +35,7 @@ def _shift(point: Point, memory: Homotopy, strength: Array) -> Point:
     """The point on f(x) - strength g₀ᵀ(x - x₀); a negative strength undoes it."""
     work = dot(memory.source, optax.tree.sub(point.x, memory.origin))
     off = strength == 0
-    value = jnp.where(off, point.value, point.value - strength * work)
+    value = jnp.where(off, point.value, point.value - (strength * work).astype(point.value.dtype))
     return point._replace(
         value=value, grad=optax.tree.add_scale(point.grad, -strength, memory.source)
     )

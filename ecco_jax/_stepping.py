@@ -80,7 +80,8 @@ def step(
     """Take one accepted step, with as many trials as its search needs.
 
     Pass the `fun`, `args`, `method` and `has_aux` that `init` got; numeric settings of the method
-    may change. The other arguments are those of `minimize`.
+    may change. The other arguments are those of `minimize`. A state that stopped at `max_steps`
+    goes on if that is raised.
 
     Returns:
         The new state, and a `Record` of the step. If no step was taken, its `trials` is 0.
@@ -132,7 +133,9 @@ def _step(request: Request, state: State) -> tuple[State, Record]:
         raise ValueError(
             "This state was made for another method. Pass step the same method= as init."
         )
-    run = Run(point, state.status, state.nit, state.nfev, state.nhev, *state.memory)
+    resumed = (state.status == Status.MAX_STEPS) & (state.nit < limits.max_steps)
+    status = select(resumed, Status.RUNNING, state.status)
+    run = Run(point, status, state.nit, state.nfev, state.nhev, *state.memory)
     run = run._replace(last=_machine.first_record(run))
     run = _machine.advance(plan, objective, run, limits, steps=1)
     assert run.last is not None

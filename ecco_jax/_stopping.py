@@ -42,6 +42,7 @@ class Monitor(NamedTuple):
         length: The largest max|x| met while f was falling, up to 1. It is the scale for entries
             of x that tend to zero.
         recheck: max|g| must fall below this before `certify` is asked again.
+        negligible: A change of f this small is as good as rounding, even where f tends to zero.
         horizon: An f or x this large means that the objective is unbounded.
     """
 
@@ -50,6 +51,7 @@ class Monitor(NamedTuple):
     grad_norm: Array
     length: Array
     recheck: Array
+    negligible: Array
     horizon: Array
 
 
@@ -57,10 +59,18 @@ def start_monitor(point: Point, nit: Array) -> Monitor:
     """The monitor before any step from `point`."""
     grad_norm = max_abs(point.grad)
     zero, info = jnp.zeros_like(grad_norm), jnp.finfo(grad_norm.dtype)
-    size = jnp.maximum(jnp.maximum(max_abs(point.x), jnp.abs(point.value).astype(zero.dtype)), 1)
+    height = jnp.abs(point.value).astype(zero.dtype)
+    size = jnp.maximum(jnp.maximum(max_abs(point.x), height), 1)
     far = min(float(info.max) ** 0.45, 1e50)
-    horizon = jnp.minimum(far * size, float(info.max) / 1e3)
-    return Monitor(jnp.int32(0), _deadline(nit), grad_norm, zero, zero + jnp.inf, horizon)
+    return Monitor(
+        trials=jnp.int32(0),
+        deadline=_deadline(nit),
+        grad_norm=grad_norm,
+        length=zero,
+        recheck=zero + jnp.inf,
+        negligible=float(info.eps) ** 2 * jnp.minimum(height, 1),
+        horizon=jnp.minimum(far * size, float(info.max) / 1e3),
+    )
 
 
 def refreshed(monitor: Monitor, nit: Array) -> Monitor:
@@ -128,13 +138,13 @@ def measure(
     stride, grad_norm, size = maxima(
         each(roundings, step, old.x, precision.x), each(jnp.abs, new.grad), each(jnp.abs, new.x)
     )
-    change = (new.value - old.value).astype(dtype)
+    change, height = (new.value - old.value).astype(dtype), old.value.astype(dtype)
     # Near a minimum, f stops resolving a step long before the gradient does. A difference is
     # rounding if it is a few ulps, or if it is small and far more than a short step's slopes allow.
     short = stride < max(jax.tree.leaves(precision.x)) ** (-2 / 3)
     inconsistent = short & (jnp.abs(change) > 2 * jnp.maximum(jnp.abs(slope), jnp.abs(end_slope)))
     quiet = jnp.abs(change) <= jnp.where(
-        inconsistent, noise(precision, old.value, 1000), noise(precision, old.value)
+        inconsistent, noise(precision, height, 1000), noise(precision, height)
     )
     change = jnp.where(quiet, (slope + end_slope) / 2, change)
     # The end slope is finite only if every entry of x and of the gradient is.
@@ -150,14 +160,17 @@ def observe(
     limits: Limits,
     monitor: Monitor,
     measures: Measures,
-    values: tuple[Array, Array],
+    value: Array,
     accept: Array,
     nit: Array,
-    formed: Array | bool,
+    too_long: Array,
 ) -> tuple[Monitor, Array]:
-    """The monitor and the status after a trial that took f from `values[0]` to `values[1]`."""
+    """The monitor and the status after a trial that ended at f = `value`.
+
+    `too_long` says that the stepper measured the step and wants a shorter one.
+    """
     trial, stride, quiet, grad_norm, size = measures
-    old_value, value = values
+    value = value.astype(size.dtype)
     moved = accept & trial.valid
     eps = min(jax.tree.leaves(precision.x))
     slight = quiet | (stride <= tolerance(eps, loose=False) / eps)
@@ -166,15 +179,16 @@ def observe(
     lower = grad_norm < 0.9 * monitor.grad_norm
     progress = moved & (~slight | lower)
     alive = progress | (moved & straight)
-    collapsed = jnp.where(accept, (stride == 0) & (monitor.trials > 0), formed & (stride <= 1))
+    collapsed = jnp.where(accept, (stride == 0) & (monitor.trials > 0), too_long & (stride <= 1))
     stuck = (
         collapsed | (monitor.trials >= MAX_TRIALS) | (moved & ~alive & (nit >= monitor.deadline))
     )
 
     settled: Array | bool = False
     if limits.gtol is None:
-        settled = moved & slight & ~straight & (grad_norm < monitor.recheck)
-    small = False if limits.ftol is None else moved & (jnp.abs(value - old_value) < limits.ftol)
+        arrived = slight | (jnp.abs(value) <= monitor.negligible)
+        settled = moved & arrived & ~straight & (grad_norm < monitor.recheck)
+    small = False if limits.ftol is None else moved & (jnp.abs(trial.change) < limits.ftol)
     unbounded = moved & (trial.change < 0) & (jnp.maximum(-value, size) > monitor.horizon)
     status = first_status(
         (accept & ~trial.valid, Status.NONFINITE),

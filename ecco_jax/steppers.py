@@ -149,7 +149,9 @@ class _Eatss:
         may_grow = ~state.shrinking & (state.growths < _MAX_GROWTHS) & (longer > trial.time_step)
         accept = passes & ~may_grow
         retry = _bounded(jnp.where(passes, longer, self.alpha * trial.time_step))
-        state = _Search(jnp.where(accept, 0, state.growths + passes), ~passes)
+        # A step that is lost in the rounding of x does not count against the limit on growth.
+        growths = state.growths + (passes & (trial.slope != 0)).astype(jnp.int32)
+        state = _Search(jnp.where(accept, 0, growths), ~passes)
         return Decision(accept, jnp.where(accept, trial.time_step, retry), state)
 
 

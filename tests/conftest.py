@@ -1,4 +1,16 @@
-import jax
+"""Settings for every test. They go through the environment, so that subprocesses share them."""
+
+import os
+from importlib.metadata import version
+
+# Test workers already fill the cores, and BLAS threads would spin against each other.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Nearly all of the suite's time is compilation. Only this JAX still has the quicker code generator.
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+if version("jaxlib").startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
+import jax  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
