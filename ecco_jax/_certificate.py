@@ -19,14 +19,19 @@ def _probe_size(eps: float) -> float:
     return eps ** (1 / 3)
 
 
-def tolerance(eps: float, loose: bool) -> float:
+def tolerances(eps: float) -> tuple[float, float, float]:
     """The relative distance to a stationary point that counts as none.
 
-    It stays well below the probe's size, or a kink, whose slope jumps within any probe, would pass.
+    The first is for a method that is still moving, the second for one that is stuck but can hand
+    over, and the third for a solve that can get no further. All stay well below the probe's size,
+    or a kink, whose slope jumps within any probe, would pass.
     """
-    if loose:
-        return min(max(256 * eps, 1e-7), _probe_size(eps) / 10)
-    return min(max(16 * eps, 1e-10), _probe_size(eps) / 32)
+    probe = _probe_size(eps)
+    return (
+        min(max(16 * eps, 1e-10), probe / 32),
+        min(max(256 * eps, 1e-10), probe / 10),
+        min(max(256 * eps, 1e-7), probe / 10),
+    )
 
 
 def noise(precision: Precision, value: Array, multiple: int = 10) -> Array:
@@ -40,7 +45,7 @@ def scale(x: Array, eps: float, length: Array) -> Array:
 
 
 def certify(
-    objective: Objective, point: Point, length: Array, negligible: Array, most: Array, loose: Array
+    objective: Objective, point: Point, length: Array, negligible: Array, most: Array, grade: Array
 ) -> tuple[Array, Array]:
     """Whether `point` is stationary, and the evaluations spent, which are at most `most`.
 
@@ -58,7 +63,7 @@ def certify(
         length: The scale for entries of x near zero, or 0 if none is known.
         negligible: A change of f that counts as rounding even where f is zero.
         most: The evaluations allowed.
-        loose: Use the tolerance for a solve that can get no further.
+        grade: Which of the `tolerances` to use.
     """
     each, epsilons = jax.tree.map, objective.precision.x
     length = where(length > 0, length, 1.0)
@@ -71,7 +76,7 @@ def certify(
         return -reach * jnp.where(first, g * reach / steepest, jnp.sign(g) * (0.5 + share))
 
     def within(eps: float) -> Array:
-        return where(loose, jnp.full_like(length, tolerance(eps, True)), tolerance(eps, False))
+        return jax.lax.select_n(grade, *(jnp.full_like(length, t) for t in tolerances(eps)))
 
     def far(x: Array, g: Array, eps: float, move: Array, g_near: Array) -> Array:
         distance = jnp.abs(move) * jnp.abs(g / (g_near - g))

@@ -109,7 +109,7 @@ class RungeKutta:
             state = Past(
                 (x, state.x[0]), (slopes[0], state.velocity[0]), (time_step, state.gaps[0])
             )
-        # Across a kink the four slopes can cancel, and a step that goes nowhere would pass any test.
+        # Across a kink the slopes can cancel, and a step that goes nowhere would pass any test.
         error = where(max_abs(mean) > 0, error, jnp.inf)
         return Proposal(end.point, state, error, flow=end)
 

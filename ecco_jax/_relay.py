@@ -123,10 +123,15 @@ def _verdict(objective: Objective, run: Run, limits: Limits) -> Run:
     """Settle a suspicion of convergence: confirm it, or let the run go on or stay stuck."""
     monitor, stuck, settled = run.memory.monitor, run.status == STUCK, run.status == SETTLED
     most = jnp.where(stuck | settled, jnp.int32(work_left(run, limits)), 0)
+    last = run.memory.stage == len(run.memory.parts) - 1
+    grade = stuck.astype(jnp.int32) * (1 + last.astype(jnp.int32))
     stationary, probes = certify(
-        objective, run.point, monitor.length, monitor.negligible, most, stuck
+        objective, run.point, monitor.length, monitor.negligible, most, grade
     )
-    status = select(stationary, Status.CONVERGED, select(settled, Status.RUNNING, run.status))
+    status = select(settled, Status.RUNNING, run.status)
+    lost = _stopping.ran_away(run.point, monitor)
+    status = select(stationary & ~lost, Status.CONVERGED, status)
+    status = select(stationary & lost & stuck & last, Status.UNBOUNDED, status)
     recheck = jnp.where(settled, max_abs(run.point.grad) / 8, monitor.recheck)
     memory = run.memory._replace(monitor=monitor._replace(recheck=recheck))
     return run._replace(status=status, nfev=run.nfev + probes, memory=memory)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ecco_jax._certificate import noise, scale, tolerance
+from ecco_jax._certificate import noise, scale, tolerances
 from ecco_jax._objective import Point, Precision
 from ecco_jax._status import Status
 from ecco_jax._tree import clip, max_abs, maxima, sums
@@ -61,7 +61,6 @@ def start_monitor(point: Point, nit: Array) -> Monitor:
     zero, info = jnp.zeros_like(grad_norm), jnp.finfo(grad_norm.dtype)
     height = jnp.abs(point.value).astype(zero.dtype)
     size = jnp.maximum(jnp.maximum(max_abs(point.x), height), 1)
-    far = min(float(info.max) ** 0.45, 1e50)
     return Monitor(
         trials=jnp.int32(0),
         deadline=_deadline(nit),
@@ -69,8 +68,23 @@ def start_monitor(point: Point, nit: Array) -> Monitor:
         length=zero,
         recheck=zero + jnp.inf,
         negligible=float(info.eps) ** 2 * jnp.minimum(height, 1),
-        horizon=jnp.minimum(far * size, float(info.max) / 1e3),
+        horizon=jnp.minimum(_far(size.dtype) * size, float(info.max) / 1e3),
     )
+
+
+def _far(dtype: jnp.dtype) -> float:
+    """How many times its start -f or x must grow to count as unbounded."""
+    return min(float(jnp.finfo(dtype).max) ** 0.45, 1e50)
+
+
+def ran_away(point: Point, monitor: Monitor) -> Array:
+    """Whether f has plunged down a valley until only the rounding of x holds it back.
+
+    Relative to so large an x the gradient's zero can seem near, although gᵀx is as large as f.
+    """
+    depth = -point.value.astype(monitor.horizon.dtype)
+    (leverage,) = sums(jax.tree.map(lambda g, x: jnp.abs(g * x), point.grad, point.x))
+    return (depth / 100 > monitor.horizon / _far(depth.dtype)) & (leverage > depth / 10)
 
 
 def refreshed(monitor: Monitor, nit: Array) -> Monitor:
@@ -173,7 +187,7 @@ def observe(
     value = value.astype(size.dtype)
     moved = accept & trial.valid
     eps = min(jax.tree.leaves(precision.x))
-    slight = quiet | (stride <= tolerance(eps, loose=False) / eps)
+    slight = quiet | (stride <= tolerances(eps)[0] / eps)
     # A step that hardly changed the slope was short because of Δt, not because x has arrived.
     straight = trial.end_slope < 0.9 * jnp.minimum(trial.slope, 0)
     lower = grad_norm < 0.9 * monitor.grad_norm
@@ -184,15 +198,19 @@ def observe(
         collapsed | (monitor.trials >= MAX_TRIALS) | (moved & ~alive & (nit >= monitor.deadline))
     )
 
+    converged = _small_gradient(grad_norm, limits)
     settled: Array | bool = False
     if limits.gtol is None:
+        # On an asymptote such as exp(-x), x never settles, but f and its slope fade to nothing.
+        remains = jnp.maximum(jnp.abs(value), grad_norm * jnp.maximum(size, 1))
+        converged |= remains <= eps**2 * monitor.negligible
         arrived = slight | (jnp.abs(value) <= monitor.negligible)
         settled = moved & arrived & ~straight & (grad_norm < monitor.recheck)
     small = False if limits.ftol is None else moved & (jnp.abs(trial.change) < limits.ftol)
     unbounded = moved & (trial.change < 0) & (jnp.maximum(-value, size) > monitor.horizon)
     status = first_status(
         (accept & ~trial.valid, Status.NONFINITE),
-        (moved & _small_gradient(grad_norm, limits), Status.CONVERGED),
+        (moved & converged, Status.CONVERGED),
         (unbounded, Status.UNBOUNDED),
         (stuck, STUCK),
         (small, Status.SMALL_DECREASE),

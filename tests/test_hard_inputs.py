@@ -208,6 +208,20 @@ def test_a_stiff_direction_hides_no_slope(method, fun, x0):
     np.testing.assert_allclose(sol.x, 1, atol=1e-5)
 
 
+@pytest.mark.parametrize(("method", "dtype"), [("auto", np.float32), ("quasi_newton", np.float64)])
+def test_an_unbounded_valley_is_no_success(method, dtype):
+    fun = lambda x: (x[0] - 3.3 * x[1]) ** 2 - x[0]
+    sol = ecco.minimize(fun, np.array([1, 2], dtype), method=method)
+    assert not sol.success
+    assert sol.fun < -1e6
+
+
+def test_an_asymptote_ends_once_nothing_is_left():
+    sol = ecco.minimize(lambda x: jax.nn.softplus(-x), 0.0)
+    assert sol.success and sol.nit < 200
+    assert 0 < sol.fun < 1e-60
+
+
 def test_the_default_leaves_a_saddle():
     sol = ecco.minimize(lambda x: x[0] ** 2 + (x[1] ** 2 - 1) ** 2, jnp.array([1.0, 0.0]))
     np.testing.assert_allclose(np.abs(sol.x), [0, 1], atol=1e-8)
