@@ -92,7 +92,7 @@ def certify(
     def probe(carry: tuple) -> tuple:
         count, doubtful, _, _ = carry
         first, shares = count == 0, scramble(point.x, count)
-        moves = each(lambda *leaves: offset(*leaves, first), point.grad, reach, shares)
+        moves = each(lambda g, r, share: offset(g, r, share, first), point.grad, reach, shares)
         near = objective.recounted().evaluate(each(jnp.add, point.x, moves))
         moves = each(jnp.subtract, near.x, point.x)
         failed = each(far, point.x, point.grad, epsilons, moves, near.grad)

@@ -75,5 +75,5 @@ def learn_diagonal(state: Diagonal, s: PyTree, y: PyTree) -> tuple[Diagonal, Arr
         return _POWER_DECAY * power + entry * (entry / curvature)
 
     smooth = each(smoothed, state.smooth, s, y)
-    powers = each(fade, (state.step_power, state.change_power), (s, y))
-    return Diagonal(each(choose, smooth, ratio), smooth, *powers, lead), curvature
+    steps, changes = each(fade, state.step_power, s), each(fade, state.change_power, y)
+    return Diagonal(each(choose, smooth, ratio), smooth, steps, changes, lead), curvature

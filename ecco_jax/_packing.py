@@ -24,7 +24,7 @@ def packed_loop(going: Callable[[Any], Array], body: Callable[[Any], Any], carry
     scalars = {index for group in groups.values() for index in group}
 
     def pack(tree: Any) -> tuple[list[Any], dict[str, Array]]:
-        flat = structure.flatten_up_to(tree)
+        flat = jax.tree.leaves(tree)
         stacked = {
             dtype: jnp.stack([flat[index] for index in group], dtype=dtype)
             for dtype, group in groups.items()
