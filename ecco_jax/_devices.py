@@ -33,7 +33,7 @@ def while_loop(going: Callable[[Any], Array], body: Callable[[Any], Any], carry:
 
 def when(condition: Array, update: Callable[[_Tree], _Tree], value: _Tree) -> _Tree:
     """`update(value)` if `condition` holds, else `value`."""
-    if _explicit_mesh(value) is None and not varying_axes((condition, value)):
+    if explicit_mesh(value) is None and not varying_axes((condition, value)):
         return jax.lax.cond(condition, update, lambda value: value, value)
     # On a mesh JAX cannot batch a branch that reads a constant, but it can a loop that runs once.
     return _once(condition, update, value)
@@ -52,14 +52,15 @@ def _once(condition: Array, update: Callable[[_Tree], _Tree], value: _Tree) -> _
     return while_loop(lambda c: c[0], lambda c: (c[0] & False, update(c[1])), (condition, value))[1]
 
 
-def _explicit_mesh(tree: Any) -> Any:
+def explicit_mesh(tree: Any) -> Any:
+    """The mesh with explicit axes that some leaf is on, or None."""
     meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree))
     return next((mesh for mesh in meshes if mesh.explicit_axes), None)
 
 
 def _uniform(carry: _Tree) -> _Tree:
     """`carry` with its constants typed as its other leaves are: on their mesh, and varying."""
-    mesh = _explicit_mesh(carry)
+    mesh = explicit_mesh(carry)
 
     def place(leaf: Array) -> Array:
         if not jax.typeof(leaf).sharding.mesh.empty:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ecco_jax._devices import while_loop
+from ecco_jax._devices import explicit_mesh, while_loop
 
 
 def packed_loop(going: Callable[[Any], Array], body: Callable[[Any], Any], carry: Any) -> Any:
@@ -16,6 +16,9 @@ def packed_loop(going: Callable[[Any], Array], body: Callable[[Any], Any], carry
     XLA compiles, launches and copies for each carried array apart. On a small problem that is most
     of both the compile time and the run time.
     """
+    if explicit_mesh(carry) is not None:
+        # There a scalar of a sharded batch cannot be stacked with one that the batch shares.
+        return while_loop(going, body, carry)
     leaves, structure = jax.tree.flatten(carry)
     groups: dict[str, list[int]] = {}
     for index, leaf in enumerate(leaves):

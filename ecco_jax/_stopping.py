@@ -192,11 +192,11 @@ def observe(
     straight = trial.end_slope < 0.9 * jnp.minimum(trial.slope, 0)
     lower = grad_norm < 0.9 * monitor.grad_norm
     progress = moved & (~slight | lower)
-    alive = progress | (moved & straight)
+    # While Δt grows unchecked the clock stands still. A wrong gradient would reset it for ever.
+    growing = moved & straight & (monitor.trials == 0)
+    deadline = jnp.where(progress, _deadline(nit), monitor.deadline + growing.astype(jnp.int32))
     collapsed = jnp.where(accept, (stride == 0) & (monitor.trials > 0), too_long & (stride <= 1))
-    stuck = (
-        collapsed | (monitor.trials >= MAX_TRIALS) | (moved & ~alive & (nit >= monitor.deadline))
-    )
+    stuck = collapsed | (monitor.trials >= MAX_TRIALS) | (nit >= deadline)
 
     converged = _small_gradient(grad_norm, limits)
     settled: Array | bool = False
@@ -218,7 +218,7 @@ def observe(
     )
     monitor = monitor._replace(
         trials=jnp.where(accept, 0, monitor.trials + 1),
-        deadline=jnp.where(alive, _deadline(nit), monitor.deadline),
+        deadline=deadline,
         grad_norm=jnp.where(progress, grad_norm, monitor.grad_norm),
         length=jnp.where(moved & ~quiet, clip(size, monitor.length, 1.0), monitor.length),
     )

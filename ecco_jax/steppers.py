@@ -36,6 +36,7 @@ from ecco_jax._types import (
 __all__ = ["Decision", "Stepper", "Trial", "eatss", "fixed", "line_search", "model_ratio"]
 
 _MAX_GROWTHS = 100
+_GROWTH = 16
 
 
 def eatss(
@@ -85,8 +86,9 @@ def model_ratio() -> Stepper:
     """Steer an implicit step by ρ, the actual over the predicted decrease of f.
 
     |1 - ρ| is the step's relative truncation error. A step with ρ > 1e-4 is accepted, and Δt is
-    divided by max(1/8, 1 - (2 min(ρ, 1) - 1)³). Rejections in a row divide it by 2, 4, 8, …; a step
-    that could not be formed divides it by at least 4.
+    divided by max(1/G, 1 - (2 min(ρ, 1) - 1)³). G is 2 after a rejection, and grows by half
+    with each accepted step up to 16. Rejections in a row divide Δt by 2, 4, 8, …; a step that
+    could not be formed divides it by at least 4.
     """
     return _ModelRatio()
 
@@ -174,31 +176,41 @@ class _Fixed:
         return Decision(jnp.array(True), self._at(state + 1, trial.time_step.dtype), state + 1)
 
 
+class _Caution(NamedTuple):
+    """What the next rejection divides Δt by, and the most that the next success multiplies it."""
+
+    shrink: Array
+    growth: Array
+
+
 @pytree_class
 class _ModelRatio:
-    """The state is what the next rejection divides Δt by."""
-
     name: ClassVar = "steppers.model_ratio"
     needs: ClassVar = (MODEL,)
 
-    def init(self, flow: Flow) -> tuple[Array, Array]:
+    def init(self, flow: Flow) -> tuple[Array, _Caution]:
         # Even with no curvature, the first step changes no variable by more than 30%.
         sizes, _ = typical_size(flow.point.x)
         time_step = _bounded(
             0.3 / largest(lambda v, size: jnp.abs(v) / size, flow.velocity(), sizes)
         )
-        return time_step, jnp.full_like(time_step, 2)
+        return time_step, _Caution(jnp.full_like(time_step, 2), jnp.full_like(time_step, _GROWTH))
 
-    def judge(self, state: Array, trial: Trial) -> Decision:
+    def judge(self, state: _Caution, trial: Trial) -> Decision:
         assert trial.predicted is not None
         # A step too short to resolve gets ρ near 1, so that Δt grows.
-        allowance = trial.resolution + jnp.finfo(state.dtype).tiny
+        allowance = trial.resolution + jnp.finfo(trial.time_step.dtype).tiny
         ratio = (allowance - trial.change) / (allowance - trial.predicted)
         accept = trial.valid & (ratio > 1e-4) & (trial.change <= allowance)
-        divisor = jnp.maximum(1 / 8, 1 - (2 * jnp.minimum(ratio, 1) - 1) ** 3)
-        divisor = jnp.where(accept, divisor, jnp.where(trial.valid, state, jnp.maximum(state, 4)))
-        state = where(accept, 2.0, jnp.minimum(2 * state, 1024))
-        return Decision(accept, _bounded(trial.time_step / divisor), state, jnp.abs(1 - ratio))
+        earned = jnp.maximum(1 / state.growth, 1 - (2 * jnp.minimum(ratio, 1) - 1) ** 3)
+        refused = jnp.where(trial.valid, state.shrink, jnp.maximum(state.shrink, 4))
+        time_step = _bounded(trial.time_step / jnp.where(accept, earned, refused))
+        # In a curved valley, full growth straight after a rejection only earns the next one.
+        state = _Caution(
+            where(accept, 2.0, jnp.minimum(2 * state.shrink, 1024)),
+            where(accept, jnp.minimum(1.5 * state.growth, _GROWTH), 2.0),
+        )
+        return Decision(accept, time_step, state, jnp.abs(1 - ratio))
 
 
 @pytree_class

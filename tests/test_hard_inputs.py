@@ -216,6 +216,15 @@ def test_an_unbounded_valley_is_no_success(method, dtype):
     assert sol.fun < -1e6
 
 
+@pytest.mark.parametrize("method", ["auto", "quasi_newton", "fe_gradient"])
+def test_a_wrong_gradient_stalls_promptly(method):
+    fun = jax.custom_jvp(rosenbrock)
+    fun.defjvps(lambda dx, _, x: -jax.grad(rosenbrock)(x) @ dx)
+    sol = ecco.minimize(fun, jnp.array([-1.2, 1.0]), method=method)
+    assert sol.status == Status.STALLED and sol.nit < 100
+    assert sol.fun == pytest.approx(24.2)
+
+
 def test_an_asymptote_ends_once_nothing_is_left():
     sol = ecco.minimize(lambda x: jax.nn.softplus(-x), 0.0)
     assert sol.success and sol.nit < 200
