@@ -22,7 +22,7 @@ class Status(enum.IntEnum):
 
 _MESSAGES = {
     Status.RUNNING: "Not finished: call step again.",
-    Status.CONVERGED: "Converged: the gradient is zero to within the tolerance.",
+    Status.CONVERGED: "The gradient is zero to within the tolerance.",
     Status.SMALL_DECREASE: (
         "A step changed f by less than ftol. That does not show a minimum: check the gradient, "
         "or leave ftol unset."

@@ -84,7 +84,9 @@ def ran_away(point: Point, monitor: Monitor) -> Array:
     """
     depth = -point.value.astype(monitor.horizon.dtype)
     (leverage,) = sums(jax.tree.map(lambda g, x: jnp.abs(g * x), point.grad, point.x))
-    return (depth / 100 > monitor.horizon / _far(depth.dtype)) & (leverage > depth / 10)
+    # The horizon follows |f(x₀)|, so after a very high start only the size of x shows the plunge.
+    plunged = (depth / 100 > monitor.horizon / _far(depth.dtype)) | (max_abs(point.x) > 1e6)
+    return plunged & (depth > 1) & (leverage > depth / 10)
 
 
 def refreshed(monitor: Monitor, nit: Array) -> Monitor:

@@ -8,11 +8,13 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-RUNNABLE = ["README.md", "docs/api.md", "docs/method.md", "docs/derivatives.md"]
+MANUAL = ["api", "checkpoints", "derivatives", "devices", "method", "training"]
+RUNNABLE = ["README.md", *(f"docs/{name}.md" for name in MANUAL)]
 
 
 @pytest.mark.parametrize("page", RUNNABLE)
-def test_examples_run_in_the_default_precision(page):
+def test_examples_run_in_the_default_precision(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
     assert blocks
     with jax.enable_x64(False):
