@@ -103,8 +103,11 @@ class SourceStepping:
         assert inner.last is not None
         record = inner.last._replace(fun=point.value, grad_norm=max_abs(point.grad))
         run = run._replace(point=point, nit=inner.nit, nfev=inner.nfev, nhev=inner.nhev)
+        # An early stage's status counts only if f itself, and not just the source's work, plunged.
+        plunged = (inner.status == Status.UNBOUNDED) & (point.value < inner.point.value / 2)
+        early = (strength > 0) & ~plunged
         run = _machine.remember(run, record, moved)._replace(
-            status=select(strength > 0, Status.RUNNING, inner.status),
+            status=select(early, Status.RUNNING, inner.status),
             memory=memory._replace(inner=inner._replace(last=None)),
         )
         solved = max_abs(inner.point.grad) <= _STAGE_TOLERANCE * self.step * pull
@@ -120,4 +123,4 @@ class SourceStepping:
             later = self._begin_stage(objective, run, later, point, limits)
             return run._replace(memory=later, nfev=later.inner.nfev, nhev=later.inner.nhev)
 
-        return when((strength > 0) & over, next_stage, run)
+        return when(early & over, next_stage, run)

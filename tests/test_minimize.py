@@ -151,7 +151,8 @@ def test_a_warm_start_at_the_answer_succeeds_at_once():
 def test_the_history_keeps_the_latest_steps():
     whole, ring = (ecco.minimize(rosenbrock, START, history=size) for size in (True, 5))
     end = int(whole.nit) + 1
-    assert whole.history.fun[0] == rosenbrock(START) and whole.history.fun[end - 1] == whole.fun
+    assert whole.history.fun[0] == pytest.approx(24.2, rel=1e-15)
+    assert whole.history.fun[end - 1] == whole.fun
     assert (whole.history.step[end:] == -1).all() and np.isnan(whole.history.fun[end:]).all()
     for full, latest in zip(
         jax.tree.leaves(whole.history), jax.tree.leaves(ring.history), strict=True

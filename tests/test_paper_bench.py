@@ -8,7 +8,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 from bench.paper import first_order, flow, functions, outages, searches, second_order
-from bench.paper.runs import GRADIENT, PAPER, RULES, Result, Session
+from bench.paper.runs import GRADIENT, PAPER, RULES, Result, Experiment
 from ecco_jax.problems import booth, paper_cases, rosenbrock
 
 START = np.array([5.0, 5.0])
@@ -109,19 +109,19 @@ def test_the_summary_takes_geometric_means_and_counts_failures():
 
 def test_saved_results_are_reused_unless_fresh(tmp_path):
     first = Result(1, 2, 3, 0.5, 0.25, True, 1.0)
-    Session("test", True, folder=tmp_path).result(PAPER, lambda: first)
+    Experiment("test", True, folder=tmp_path).result(PAPER, lambda: first)
     second = lambda: first._replace(steps=9)
-    assert Session("test", True, folder=tmp_path).result(PAPER, second) == first
-    assert Session("test", False, folder=tmp_path).result(PAPER, second).steps == 9
-    assert Session("test", True, True, tmp_path).result(PAPER, second).steps == 9
+    assert Experiment("test", True, folder=tmp_path).result(PAPER, second) == first
+    assert Experiment("test", False, folder=tmp_path).result(PAPER, second).steps == 9
+    assert Experiment("test", True, True, tmp_path).result(PAPER, second).steps == 9
 
 
 @pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")  # PYPOWER uses numpy.matrix.
 def test_the_outage_batch_flags_splits_and_agrees_with_pypower(tmp_path):
     api = pytest.importorskip("pypower.api")
-    session = Session("outages", True, folder=tmp_path)
-    assert "splits the grid" in outages.table(session)
-    record = session.record("outages", None)
+    experiment = Experiment("outages", True, folder=tmp_path)
+    assert "splits the grid" in outages.table(experiment)
+    record = experiment.record("outages", None)
     # Each of this grid's three generators hangs on one branch.
     assert np.flatnonzero(record["splits"]).tolist() == [0, 3, 6]
     for branch in np.flatnonzero(~np.array(record["splits"])):

@@ -58,9 +58,10 @@ def test_random_quadratics(method, size, dtype, seed, decades, scale, shift, off
         values = np.asarray(sol.history.fun)[np.asarray(sol.history.step) >= 0]
         assert (np.diff(values) <= 1e3 * eps * np.abs(values[:-1])).all()
         residual = np.float64(args[0]) @ (x - args[1])
-        assert sol.fun == pytest.approx(
-            args[2] * residual @ residual + args[3], rel=1e-4, abs=1e-30
-        )
+        # XLA flushes to zero a square that is subnormal, before it is scaled.
+        flushed = size * np.finfo(dtype).tiny * max(args[2], 1)
+        value = args[2] * residual @ residual + args[3]
+        assert sol.fun == pytest.approx(value, rel=1e-4, abs=flushed)
         exact = 2 * args[2] * residual @ args[0]
         np.testing.assert_allclose(grad, exact, atol=1e-3 * np.abs(exact).max() + 1e-30)
         answers.append(x)

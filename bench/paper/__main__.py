@@ -6,7 +6,7 @@ import jax
 
 from bench.common import hardware
 from bench.paper import flow, functions, grid, outages, searches
-from bench.paper.runs import Session
+from bench.paper.runs import Experiment
 
 TABLES = {
     "functions": functions.table,
@@ -24,7 +24,7 @@ def main() -> None:
     parser.add_argument("--fresh", action="store_true", help="ignore saved results")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    print(TABLES[options.table](Session(options.table, options.quick, options.fresh)))
+    print(TABLES[options.table](Experiment(options.table, options.quick, options.fresh)))
     print(f"\nTimes are process CPU time, without compilation; {hardware()}")
 
 

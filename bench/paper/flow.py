@@ -6,7 +6,7 @@ import scipy.optimize
 
 import ecco_jax as ecco
 from bench.common import Record, markdown_table
-from bench.paper.runs import GRADIENT, RULES, Session
+from bench.paper.runs import GRADIENT, RULES, Experiment
 from ecco_jax.problems import rosenbrock
 
 START = (-2.0, -2.0)
@@ -51,12 +51,12 @@ def eatss() -> Record:
     return _summary(fun, grad_norm, sol.nfev, time_step.sum())
 
 
-def table(session: Session) -> str:
+def table(experiment: Experiment) -> str:
     """RK23 at the default tolerances of SciPy and MATLAB, and at tighter ones."""
-    stop_time = 1.0 if session.quick else 60.0
-    records = {"Forward Euler, EATSS": session.record("EATSS", eatss)}
+    stop_time = 1.0 if experiment.quick else 60.0
+    records = {"Forward Euler, EATSS": experiment.record("EATSS", eatss)}
     for rtol, atol in (1e-3, 1e-6), (1e-6, 1e-9), (1e-9, 1e-12):
         name = f"RK23, rtol {rtol:.0e}"
-        records[name] = session.record(name, rk23, rtol, atol, stop_time)
+        records[name] = experiment.record(name, rk23, rtol, atol, stop_time)
     rows = [[name, *record.values()] for name, record in records.items()]
     return markdown_table(["Integrator", *records[name]], rows)

@@ -6,7 +6,7 @@ from statistics import geometric_mean
 
 from bench.common import format_seconds, markdown_table
 from bench.paper import first_order, second_order
-from bench.paper.runs import LEGEND, RULES, Objective, Result, Session, Solver, ecco_solver
+from bench.paper.runs import LEGEND, RULES, Objective, Result, Experiment, Solver, ecco_solver
 from ecco_jax.problems import paper_cases
 
 MAX_STEPS = 100_000
@@ -34,15 +34,15 @@ def _solvers(fun: Objective, quick: bool) -> dict[str, Solver]:
     }
 
 
-def table(session: Session) -> str:
+def table(experiment: Experiment) -> str:
     """For each rule, each measure by case and method, and then a summary."""
-    cases = [case for case in paper_cases() if not session.quick or "booth" in case.name]
+    cases = [case for case in paper_cases() if not experiment.quick or "booth" in case.name]
     sections = []
     for title, rule in RULES.items():
         results: Results = {}
         for name, fun, x0 in cases:
-            for method, solver in _solvers(fun, session.quick).items():
-                run = session.result(f"{title}: {name}, {method}", solver, x0, (), rule)
+            for method, solver in _solvers(fun, experiment.quick).items():
+                run = experiment.result(f"{title}: {name}, {method}", solver, x0, (), rule)
                 results.setdefault(method, []).append(run)
         for measure, cell in _CELLS.items():
             rows = [

@@ -8,7 +8,7 @@ import numpy as np
 import ecco_jax as ecco
 from bench.common import format_seconds, markdown_table
 from bench.paper import second_order
-from bench.paper.runs import LEGEND, RULES, Session, Solver, ecco_solver
+from bench.paper.runs import LEGEND, RULES, Experiment, Solver, ecco_solver
 from ecco_jax.problems import power_grid
 
 LOAD = 1.5
@@ -45,10 +45,10 @@ def _solvers(grid: Any, quick: bool) -> dict[str, Solver]:
     }
 
 
-def table(session: Session) -> str:
+def table(experiment: Experiment) -> str:
     """Both scenarios, each under both rules."""
-    grid, intact = stressed_grid(session.quick)
-    branch, solvers = typical_outage(grid, intact), _solvers(grid, session.quick)
+    grid, intact = stressed_grid(experiment.quick)
+    branch, solvers = typical_outage(grid, intact), _solvers(grid, experiment.quick)
     scenarios = {
         "Planning": (grid.flat_start(), np.asarray(grid.in_service)),
         f"Operation, branch row {branch} out": (intact, np.asarray(grid.single_outages()[branch])),
@@ -59,7 +59,7 @@ def table(session: Session) -> str:
         args, rows = (LOAD, jax.device_put(in_service)), []
         for method, solver in solvers.items():
             loose, tight = (
-                session.result(f"{scenario}, {title}: {method}", solver, x0, args, rule)
+                experiment.result(f"{scenario}, {title}: {method}", solver, x0, args, rule)
                 for title, rule in RULES.items()
             )
             rows.append(

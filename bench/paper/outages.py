@@ -8,7 +8,7 @@ import numpy as np
 import ecco_jax as ecco
 from bench.common import Record, format_seconds, markdown_table
 from bench.paper.grid import LOAD, stressed_grid
-from bench.paper.runs import Session, cpu_timed
+from bench.paper.runs import Experiment, cpu_timed
 
 MAX_STEPS = 40
 # Below this f, every current mismatch is under 1.5e-5 per unit.
@@ -40,9 +40,9 @@ def measure(quick: bool) -> Record:
     }
 
 
-def table(session: Session) -> str:
+def table(experiment: Experiment) -> str:
     """A count of the outcomes, and each outage that is not a whole and feasible grid."""
-    record = session.record("outages", measure, session.quick)
+    record = experiment.record("outages", measure, experiment.quick)
     columns = [record[key] for key in ("splits", "status", "steps", "fun", "worst bus")]
     counts, rows = Counter(), []
     for branch, (splits, status, steps, fun, bus) in enumerate(zip(*columns, strict=True)):

@@ -78,7 +78,7 @@ def ecco_solver(fun: Objective, method: Any, max_steps: int) -> Solver:
     return run
 
 
-class Session:
+class Experiment:
     """One command's size, and the results that it has saved."""
 
     def __init__(self, name: str, quick: bool, fresh: bool = False, folder: Path = RESULTS) -> None:

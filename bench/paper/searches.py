@@ -11,7 +11,7 @@ from jax import Array
 
 import ecco_jax as ecco
 from bench.common import Record, markdown_table
-from bench.paper.runs import PAPER, RULES, Session
+from bench.paper.runs import PAPER, RULES, Experiment
 from ecco_jax.problems import paper_cases
 from ecco_jax.steppers import Decision, Trial
 
@@ -65,13 +65,13 @@ def measure(cases: list[Any], start: str, eta: float) -> Record:
     return columns
 
 
-def table(session: Session) -> str:
+def table(experiment: Experiment) -> str:
     """`fe_hessian` under the paper's rule, from each first Δt and for several η."""
-    cases = [case for case in paper_cases() if not session.quick or "booth" in case.name]
+    cases = [case for case in paper_cases() if not experiment.quick or "booth" in case.name]
     settings = [("previous", eta) for eta in (0.001, 0.01, 0.1, 1.0)]
     rows = []
-    for start, eta in settings if session.quick else [*settings, ("passive", 0.1)]:
-        record = session.record(f"{start}, eta = {eta}", measure, cases, start, eta)
+    for start, eta in settings if experiment.quick else [*settings, ("passive", 0.1)]:
+        record = experiment.record(f"{start}, eta = {eta}", measure, cases, start, eta)
         steps = np.array(record["steps"])
         shares = [
             f"{sum(record[key]) / steps.sum():.0%} ({np.mean(record[key] / steps):.0%})"
