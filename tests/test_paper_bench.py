@@ -8,7 +8,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 from bench.paper import first_order, flow, functions, outages, searches, second_order
-from bench.paper.runs import GRADIENT, PAPER, RULES, Result, Experiment
+from bench.paper.runs import GRADIENT, PAPER, RULES, Experiment, Result
 from ecco_jax.problems import booth, paper_cases, rosenbrock
 
 START = np.array([5.0, 5.0])

@@ -6,7 +6,7 @@ from statistics import geometric_mean
 
 from bench.common import format_seconds, markdown_table
 from bench.paper import first_order, second_order
-from bench.paper.runs import LEGEND, RULES, Objective, Result, Experiment, Solver, ecco_solver
+from bench.paper.runs import LEGEND, RULES, Experiment, Objective, Result, Solver, ecco_solver
 from ecco_jax.problems import paper_cases
 
 MAX_STEPS = 100_000
