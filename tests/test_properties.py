@@ -59,7 +59,7 @@ def test_random_quadratics(method, size, dtype, seed, decades, scale, shift, off
         assert (np.diff(values) <= 1e3 * eps * np.abs(values[:-1])).all()
         residual = np.float64(args[0]) @ (x - args[1])
         # XLA flushes to zero a square that is subnormal, before it is scaled.
-        flushed = size * np.finfo(dtype).tiny * max(args[2], 1)
+        flushed = size * float(np.finfo(dtype).tiny) * max(10.0**scale, 1)
         value = args[2] * residual @ residual + args[3]
         assert sol.fun == pytest.approx(value, rel=1e-4, abs=flushed)
         exact = 2 * args[2] * residual @ args[0]
