@@ -78,11 +78,6 @@ def typical_size(x: PyTree) -> tuple[PyTree, Array]:
     return sizes, jnp.where(top > 0, top, 1)
 
 
-def all_finite(tree: PyTree) -> Array:
-    """Whether no entry is NaN or infinite."""
-    return ~largest(lambda leaf: ~jnp.isfinite(leaf), tree)
-
-
 def dtype_of(tree: PyTree) -> jnp.dtype:
     """The one dtype of a working vector."""
     return jax.tree.leaves(tree)[0].dtype
