@@ -12,7 +12,7 @@ from jax import Array
 
 from ecco_jax import _history, _stopping
 from ecco_jax._history import Record
-from ecco_jax._objective import Objective, Point
+from ecco_jax._objective import UNLIMITED, Objective, Point
 from ecco_jax._status import Status
 from ecco_jax._stopping import Limits, Monitor
 from ecco_jax._tree import PyTree, dtype_of, max_abs, select, strong
@@ -100,7 +100,7 @@ def may_continue(run: Run, limits: Limits, until: Array) -> Array:
 
 def work_left(run: Run, limits: Limits) -> Array | int:
     """How many more evaluations and products are allowed."""
-    return 2**31 - 1 if limits.max_evals is None else limits.max_evals - run.nfev - run.nhev
+    return UNLIMITED if limits.max_evals is None else limits.max_evals - run.nfev - run.nhev
 
 
 def charged(run: Run, objective: Objective) -> Run:

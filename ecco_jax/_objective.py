@@ -15,6 +15,8 @@ from ecco_jax._tree import PyTree
 # within this many entries, but never fewer than the second number.
 _BLOCK_ENTRIES = 2**25
 _LEAST_BLOCK = 16
+# The largest count of steps or work, which is kept in int32.
+UNLIMITED = 2**31 - 1
 
 
 class Point(NamedTuple):
@@ -55,11 +57,20 @@ class Objective:
         self.evaluations: Array | int = 0
         self.products: Array | int = 0
         # The work that is left for a trial which can choose how much to do.
-        self.allowance: Array | int = 2**31 - 1
+        self.allowance: Array | int = UNLIMITED
 
     def recounted(self) -> "Objective":
         """The same function with its counts at zero, for one traced region."""
         return Objective(self._evaluate, self._linearize, self.precision, self.twice_differentiable)
+
+    def _adjusted(self, adjust: Callable[[Point], Point]) -> "Objective":
+        """The function whose points are `adjust` of this one's. The Hessian must not change."""
+        return Objective(
+            lambda x: adjust(self._evaluate(x)),
+            self._linearize,
+            self.precision,
+            self.twice_differentiable,
+        )
 
     def charge(self, evaluations: Array | int = 0, products: Array | int = 0) -> None:
         """Count evaluations and Hessian-vector products."""

@@ -92,8 +92,7 @@ def batch_loss(params: PyTree, extras: dict[str, Any]) -> BatchLoss:
         working = problem.gradient(x, problem.constants)
     else:
         working = layout.grad_to_working(grad)
-    dtype = jnp.promote_types(problem.value_dtype, layout.dtype)
-    return BatchLoss(problem, jnp.asarray(value, dtype).reshape(()), working)
+    return BatchLoss(problem, jnp.asarray(value, problem.wide_dtype).reshape(()), working)
 
 
 def as_updates(step: PyTree, like: PyTree) -> PyTree:

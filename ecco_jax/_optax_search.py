@@ -124,12 +124,7 @@ def _looks_ahead(method: Method) -> bool:
 
 def _tilted(objective: Objective, origin: PyTree, source: PyTree) -> Objective:
     """The objective with a constant current `source` added: f(x) + sourceᵀ(x - origin)."""
-    return Objective(
-        lambda x: _tilt(objective.recounted().evaluate(x), origin, source),
-        objective.linearize,
-        objective.precision,
-        objective.twice_differentiable,
-    )
+    return objective._adjusted(lambda point: _tilt(point, origin, source))
 
 
 def _tilt(point: Point, origin: PyTree, source: PyTree) -> Point:

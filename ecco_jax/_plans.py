@@ -12,7 +12,7 @@ from ecco_jax._auto import Auto
 from ecco_jax._checks import check_range
 from ecco_jax._machine import Plan
 from ecco_jax._minibatch import Minibatch
-from ecco_jax._objective import Objective
+from ecco_jax._objective import UNLIMITED, Objective
 from ecco_jax._relay import Relay
 from ecco_jax._source_stepping import SourceStepping
 from ecco_jax._stopping import Limits
@@ -20,7 +20,6 @@ from ecco_jax._tree import PyTree
 from ecco_jax._types import ERROR, Method, Scalar
 
 AnyMethod = Method | Auto | SourceStepping
-_MOST_STEPS = int(np.iinfo(np.int32).max)
 
 
 def resolve(method: str | AnyMethod) -> AnyMethod:
@@ -86,7 +85,7 @@ def make_limits(
 def _count(name: str, limit: Any) -> Any:
     if isinstance(limit, jax.core.Tracer):
         return jnp.asarray(limit, jnp.int32)
-    limit = min(float(limit), _MOST_STEPS)
+    limit = min(float(limit), UNLIMITED)
     if limit % 1:
         raise ValueError(f"{name} must be a whole number; got {limit}.")
     return np.int32(limit)

@@ -71,7 +71,7 @@ class Problem:
             traced, shapes = trace(vary(x, self._axes))
         self.constants = list(traced.consts)
         self.value_dtype = shapes[0].dtype
-        self._wide = max(self.layout.dtype, self.value_dtype, key=lambda dtype: dtype.itemsize)
+        self.wide_dtype = max(self.layout.dtype, self.value_dtype, key=lambda dtype: dtype.itemsize)
         self._program, self._outputs = traced.jaxpr, jax.tree.structure(shapes)
         self._twice: bool | None = None
 
@@ -84,7 +84,7 @@ class Problem:
         leaves = jax.tree.leaves(self.layout.to_user(vector))
         outputs = jax.core.eval_jaxpr(self._program, constants, *leaves)
         value, aux = jax.tree.unflatten(self._outputs, outputs)
-        return jnp.asarray(value, self._wide), aux
+        return jnp.asarray(value, self.wide_dtype), aux
 
     def gradient(self, vector: PyTree, constants: list[Array]) -> PyTree:
         """The gradient at a working vector."""
@@ -97,7 +97,7 @@ class Problem:
 
     def to_working(self, x: PyTree, value: Array, grad: PyTree, aux: PyTree = None) -> Point:
         """The inverse of `to_user`."""
-        value = jnp.asarray(value, self._wide)
+        value = jnp.asarray(value, self.wide_dtype)
         return Point(self.layout.to_working(x), value, self.layout.grad_to_working(grad), aux)
 
     def objective(self, vector: PyTree, constants: list[Array] | None = None) -> Objective:

@@ -79,12 +79,7 @@ class SourceStepping:
         return memory._replace(inner=inner._replace(best=None), stage_end=run.nit + _STAGE_STEPS)
 
     def _shifted(self, objective: Objective, memory: Homotopy, strength: Array) -> Objective:
-        return Objective(
-            lambda x: _shift(objective.recounted().evaluate(x), memory, strength),
-            objective.linearize,
-            objective.precision,
-            objective.twice_differentiable,
-        )
+        return objective._adjusted(lambda point: _shift(point, memory, strength))
 
     def advance(self, objective: Objective, run: Run, limits: Limits, until: Array) -> Run:
         def lap(run: Run) -> Run:
