@@ -14,9 +14,13 @@ from optax_fixtures import quick_compilation  # noqa: F401
 
 import ecco_jax as ecco
 
-# Written after 10 steps, with the parameters of step 20. Never rewrite it: add a migration.
-STORED = Path(__file__).parent / "data" / "optax_states_v1.json"
-METHODS = ["minibatch", "fe_gradient"]
+# Written after 10 steps, with the parameters of step 20. Never rewrite them: add a migration.
+STORED = {
+    method: stored
+    for path in (Path(__file__).parent / "data").glob("optax_states_v1*.json")
+    for method, stored in json.loads(path.read_text()).items()
+}
+METHODS = ["minibatch", "fe_gradient", "quasi_newton"]
 
 
 def loss(params, count):
@@ -62,7 +66,7 @@ def test_a_run_saved_with_orbax_resumes_bit_for_bit(method, tmp_path):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_stored_state_of_format_1_resumes(method):
-    stored, target = json.loads(STORED.read_text())[method], start(method)
+    stored, target = STORED[method], start(method)
     leaves = {path: jnp.asarray(values, dtype) for path, (dtype, values) in stored["saved"].items()}
     chex.assert_trees_all_equal_shapes_and_dtypes(leaves, by_path(target))
     saved = jax.tree.structure(target).unflatten(leaves[path] for path in by_path(target))

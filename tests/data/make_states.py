@@ -24,6 +24,17 @@ CASES = {
     "newton_flow": (2, "newton_flow"),
     "source_stepping": (2, ecco.source_stepping("implicit", step=0.25)),
 }
+# The same for `valley`, with the steps taken. After 100, version 1's `auto` is in its dense stage.
+VALLEY_CASES = {
+    "valley_auto_2": (2, "auto", STEPS),
+    "valley_auto_40_cheap": (40, "auto", STEPS),
+    "valley_auto_40_dense": (40, "auto", 105),
+    "valley_source_stepping": (40, ecco.source_stepping("auto", step=0.25), STEPS),
+}
+
+
+def valley(x):
+    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 
 
 def minimiser(size):
