@@ -8,9 +8,10 @@ from pathlib import Path
 
 import jax
 
-from bench import accuracy, cutest_problems, judge, profile_plot, report, solvers
-from bench.common import Record, hardware, markdown_table
-from bench.interface import Stop
+from bench.harness import accuracy, judge, profile_plot, report, solvers
+from bench.harness.common import Record, hardware, markdown_table
+from bench.harness.interface import Stop
+from bench.problems import cutest as cutest_problems
 
 SIZES = {"small": (0, 200), "large": (200, 10_000)}
 STOPS = {"small": Stop(3000, count_products=False), "large": Stop(5000, count_products=True)}

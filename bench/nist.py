@@ -10,9 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
-from bench import accuracy, judge, nist_problems, report, solvers
-from bench.common import Record, hardware, markdown_table
-from bench.interface import Stop
+from bench.harness import accuracy, judge, report, solvers
+from bench.harness.common import Record, hardware, markdown_table
+from bench.harness.interface import Stop
+from bench.problems import nist as nist_problems
 
 BUDGET = 10_000
 DIGITS = 6

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 
 import ecco_jax as ecco
-from bench import common, solvers
-from bench.common import Record, format_seconds
-from bench.workloads import random_wood
+from bench.harness import common, solvers
+from bench.harness.common import Record, format_seconds
+from bench.problems.workloads import random_wood
 
 SIZES = (10_000, 100_000, 1_000_000)
 METHODS = ("auto", "quasi_newton", "implicit_cg")

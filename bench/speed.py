@@ -9,11 +9,11 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from bench import common, solvers
-from bench.common import Record, format_seconds, markdown_table, progress
-from bench.interface import Problem, Runner, Stop, derivative
-from bench.worker import ONE_BLAS_THREAD, JobFailed, Worker
-from bench.workloads import WORKLOADS
+from bench.harness import common, solvers
+from bench.harness.common import Record, format_seconds, markdown_table, progress
+from bench.harness.interface import Problem, Runner, Stop, derivative
+from bench.harness.worker import ONE_BLAS_THREAD, JobFailed, Worker
+from bench.problems.workloads import WORKLOADS
 
 GTOL = 1e-6
 BUDGET = 20_000

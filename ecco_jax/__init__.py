@@ -1,16 +1,19 @@
 """Equivalent Circuit Controlled Optimization: a minimiser for JAX."""
 
 from ecco_jax import circuit, controls, integrators, methods, plot, problems, steppers
-from ecco_jax._checkpoint import load, save
-from ecco_jax._history import Record
-from ecco_jax._minimize import minimize
-from ecco_jax._optax import as_optax
-from ecco_jax._plans import source_stepping
-from ecco_jax._scipy import scipy_method
-from ecco_jax._solution import Solution
-from ecco_jax._status import Status
-from ecco_jax._stepping import State, init, step
-from ecco_jax._types import Method
+from ecco_jax._api.checkpoint import load, save
+from ecco_jax._api.minimize import minimize
+from ecco_jax._api.solution import Solution
+from ecco_jax._api.stepping import State, init, step
+from ecco_jax._machine.history import Record
+from ecco_jax._machine.status import Status
+from ecco_jax._optax.transform import as_optax
+from ecco_jax._parts import Method
+from ecco_jax._renamed import keep_old_names as _keep_old_names
+from ecco_jax._scipy.method import scipy_method
+from ecco_jax._solvers.plans import source_stepping
+
+_keep_old_names()
 
 __all__ = [
     "Method",

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ecco_jax._checks import check_choice
-from ecco_jax._history import Record
-from ecco_jax._solution import Solution
-from ecco_jax._tree import PyTree
+from ecco_jax._api.solution import Solution
+from ecco_jax._machine.history import Record
+from ecco_jax._numerics.checks import check_choice
+from ecco_jax._numerics.tree import PyTree
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,7 +8,7 @@ TESTS = Path(__file__).parent
 
 def environment(devices=None):
     """This checkout on the path, x64 on, and simulated CPU `devices` if any are asked for."""
-    paths = [str(TESTS.parent), str(TESTS), *filter(None, [os.environ.get("PYTHONPATH")])]
+    paths = [str(TESTS.parent), *filter(None, [os.environ.get("PYTHONPATH")])]
     settings = {
         "PYTHONPATH": os.pathsep.join(paths),
         "JAX_ENABLE_X64": "1",

@@ -4,7 +4,7 @@ import argparse
 
 import jax
 
-from bench.common import hardware
+from bench.harness.common import hardware
 from bench.paper import flow, functions, grid, outages, searches
 from bench.paper.runs import Experiment
 

@@ -5,7 +5,7 @@ import scipy.integrate
 import scipy.optimize
 
 import ecco_jax as ecco
-from bench.common import Record, markdown_table
+from bench.harness.common import Record, markdown_table
 from bench.paper.runs import GRADIENT, RULES, Experiment
 from ecco_jax.problems import rosenbrock
 

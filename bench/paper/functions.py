@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable
 from statistics import geometric_mean
 
-from bench.common import format_seconds, markdown_table
+from bench.harness.common import format_seconds, markdown_table
 from bench.paper import first_order, second_order
 from bench.paper.runs import LEGEND, RULES, Experiment, Objective, Result, Solver, ecco_solver
 from ecco_jax.problems import paper_cases

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import ecco_jax as ecco
-from bench.common import format_seconds, markdown_table
+from bench.harness.common import format_seconds, markdown_table
 from bench.paper import second_order
 from bench.paper.runs import LEGEND, RULES, Experiment, Solver, ecco_solver
 from ecco_jax.problems import power_grid

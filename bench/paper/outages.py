@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import ecco_jax as ecco
-from bench.common import Record, format_seconds, markdown_table
+from bench.harness.common import Record, format_seconds, markdown_table
 from bench.paper.grid import LOAD, stressed_grid
 from bench.paper.runs import Experiment, cpu_timed
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import ecco_jax as ecco
-from bench.common import RESULTS, Record, Store, progress, timed
+from bench.harness.common import RESULTS, Record, Store, progress, timed
 
 Objective = Callable[..., jax.Array]
 

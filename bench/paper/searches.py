@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 import ecco_jax as ecco
-from bench.common import Record, markdown_table
+from bench.harness.common import Record, markdown_table
 from bench.paper.runs import PAPER, RULES, Experiment
 from ecco_jax.problems import paper_cases
 from ecco_jax.steppers import Decision, Trial

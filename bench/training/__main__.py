@@ -4,7 +4,7 @@ import argparse
 from functools import partial
 from pathlib import Path
 
-from bench.common import hardware
+from bench.harness.common import hardware
 from bench.training import comparison, data, paper, robustness, timing
 from bench.training.runner import Runner
 

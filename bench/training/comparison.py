@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bench.common import markdown_table
+from bench.harness.common import markdown_table
 from bench.training.runner import Runner, Settings
 from bench.training.tasks import TASKS
 

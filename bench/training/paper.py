@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bench.common import RESULTS, Record, markdown_table, progress
+from bench.harness.common import RESULTS, Record, markdown_table, progress
 from bench.training.runner import CHUNK, Runner, Settings
 
 TASK = "mlp-1000"

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bench.common import Record, markdown_table
+from bench.harness.common import Record, markdown_table
 from bench.training.paper import TASK
 from bench.training.runner import Runner, Settings
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from bench.common import Record, Store, progress
+from bench.harness.common import Record, Store, progress
 from bench.training.data import Splits
 from bench.training.models import Params
 from bench.training.optimisers import OPTIMISERS

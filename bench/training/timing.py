@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from bench.common import format_seconds, markdown_table, progress, timed
+from bench.harness.common import format_seconds, markdown_table, progress, timed
 from bench.training.runner import CHUNK, Runner, prepare
 from bench.training.tasks import TASKS
 

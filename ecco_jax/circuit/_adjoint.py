@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from ecco_jax._checks import check_count
-from ecco_jax._layout import regular
-from ecco_jax._minimize import minimize
-from ecco_jax._plans import AnyMethod, make_limits, make_plan, resolve
-from ecco_jax._relay import Relay
-from ecco_jax._request import Request, submit
-from ecco_jax._solution import Solution
-from ecco_jax._tree import PyTree
-from ecco_jax._types import DIAGONAL, Control, Flow, Scalar
+from ecco_jax._api.minimize import minimize
+from ecco_jax._api.request import Request, submit
+from ecco_jax._api.solution import Solution
+from ecco_jax._numerics.checks import check_count
+from ecco_jax._numerics.tree import PyTree
+from ecco_jax._parts import DIAGONAL, Control, Flow, Scalar
+from ecco_jax._problem.layout import regular
+from ecco_jax._solvers.plans import AnyMethod, make_limits, make_plan, resolve
+from ecco_jax._solvers.relay import Relay
 
 
 class Adjoint(NamedTuple):

@@ -1,0 +1,1 @@
+"""The solvers that ecco is compared with."""

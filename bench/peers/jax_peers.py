@@ -1,0 +1,124 @@
+"""The JAX minimisers that ecco is compared with, each as one traceable function."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.optimize
+import optax
+
+from bench.harness.interface import TIGHT, Answer, Stop
+
+Objective = Callable[..., jax.Array]
+
+OPTAX_SEARCH_STEPS = 20  # The most evaluations in one of optax.lbfgs's line searches.
+_OPTAX_MEMORY = 10
+
+
+class _Iterate(NamedTuple):
+    x: jax.Array
+    f: jax.Array
+    g: jax.Array
+    nfev: Any
+    stuck: Any
+    state: Any
+
+
+def _iterate(step: Callable[[_Iterate], _Iterate], first: _Iterate, stop: Stop) -> Answer:
+    """Repeat `step` in a while_loop until the gradient test holds or the budget is spent."""
+
+    def converged(it: _Iterate) -> jax.Array:
+        return jnp.max(jnp.abs(it.g)) <= (TIGHT if stop.gtol is None else stop.gtol)
+
+    def going(it: _Iterate) -> jax.Array:
+        return ~converged(it) & ~it.stuck & (it.nfev < stop.budget)
+
+    if stop.gtol is not None:  # A timed run carries no book-keeping.
+        last = jax.lax.while_loop(going, step, first)
+        return Answer(last.x, converged(last), last.nfev)
+
+    def watched(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        it, best_x, best_f, values = carry
+        it = step(it)
+        # Among values equal to rounding, the later point is the better one.
+        keep = it.f <= best_f + 1e-13 * jnp.abs(best_f)
+        best_x, best_f = jnp.where(keep, it.x, best_x), jnp.fmin(it.f, best_f)
+        return it, best_x, best_f, values.at[it.nfev].set(it.f, mode="drop")
+
+    values = jnp.full(stop.budget + OPTAX_SEARCH_STEPS, jnp.inf)
+    carry = (first, first.x, first.f, values)
+    last, x, _, values = jax.lax.while_loop(lambda c: going(c[0]), watched, carry)
+    trace = jnp.stack([jnp.arange(values.size, dtype=values.dtype), values], axis=1)
+    return Answer(x, converged(last), last.nfev, trace=trace)
+
+
+def optax_lbfgs(fun: Objective, x0: jax.Array, args: tuple[Any, ...], stop: Stop) -> Answer:
+    """optax.lbfgs, reusing the value and gradient that its line search leaves in the state."""
+    solver = optax.lbfgs(memory_size=_OPTAX_MEMORY)
+
+    def value(x: jax.Array) -> jax.Array:
+        return fun(x, *args)
+
+    def step(it: _Iterate) -> _Iterate:
+        state, idle = it.state
+        update, state = solver.update(it.g, state, it.x, value=it.f, grad=it.g, value_fn=value)
+        x, f, g = it.x + update, optax.tree.get(state, "value"), optax.tree.get(state, "grad")
+        nfev = it.nfev + optax.tree.get(state, "num_linesearch_steps")
+        # Idle steps flush the memory, which may free the solver; after that nothing can.
+        idle = jnp.where(jnp.all(x == it.x), idle + 1, 0)
+        stuck = (idle > _OPTAX_MEMORY + 1) | jnp.isnan(f)
+        return _Iterate(x, f, g, nfev, stuck, (state, idle))
+
+    f, g = jax.value_and_grad(value)(x0)
+    return _iterate(step, _Iterate(x0, f, g, 1, False, (solver.init(x0), 0)), stop)
+
+
+def optimistix_solver(
+    name: str, fun: Objective, x0: jax.Array, args: tuple[Any, ...], stop: Stop
+) -> Answer:
+    """optimistix's BFGS or LBFGS, stepped from outside so that it stops on the gradient.
+
+    Its own test, on the change in x and f, is set to rounding level and ends a stuck run.
+    """
+    import equinox
+    import optimistix
+
+    solver = getattr(optimistix, name)(rtol=TIGHT, atol=TIGHT**2)
+    shared = {"fn": lambda x, _: (fun(x, *args), None), "args": None, "options": {}}
+    shared["tags"] = frozenset()
+    scalar = jax.ShapeDtypeStruct((), x0.dtype)
+    state = solver.init(y=x0, f_struct=scalar, aux_struct=None, **shared)
+    arrays, static = equinox.partition(state, equinox.is_array)
+    leaves, structure = jax.tree.flatten(arrays)
+
+    def step(it: _Iterate) -> _Iterate:
+        state = equinox.combine(jax.tree.unflatten(structure, it.state), static)
+        x, state, _ = solver.step(y=it.x, state=state, **shared)
+        done, result = solver.terminate(y=x, state=state, **shared)
+        stuck = done | (result != optimistix.RESULTS.successful)
+        leaves = jax.tree.leaves(equinox.filter(state, equinox.is_array))
+        return _Iterate(x, state.f_info.f, state.f_info.grad, it.nfev + 1, stuck, leaves)
+
+    unknown = jnp.full_like(x0, jnp.inf)  # Its first step evaluates x0.
+    return _iterate(step, _Iterate(x0, unknown[0], unknown, 0, False, leaves), stop)
+
+
+def jax_bfgs(fun: Objective, x0: jax.Array, args: tuple[Any, ...], stop: Stop) -> Answer:
+    """jax.scipy's BFGS, with a longer line search than its default of 10 trials."""
+
+    def solve(maxiter: Any) -> tuple[Answer, jax.Array]:
+        gtol = TIGHT if stop.gtol is None else stop.gtol
+        options = {"gtol": gtol, "maxiter": maxiter, "line_search_maxiter": 30}
+        result = jax.scipy.optimize.minimize(fun, x0, args, method="BFGS", options=options)
+        return Answer(result.x, result.success, result.nfev), result.nit
+
+    if stop.gtol is not None:
+        return solve(stop.budget)[0]
+
+    # It can bound only its iterations, so a run over the budget is repeated with fewer.
+    def shorten(last: tuple[Answer, jax.Array]) -> tuple[Answer, jax.Array]:
+        return solve(last[1] * stop.budget // last[0].nfev)
+
+    untried = (Answer(x0, False, stop.budget + 1), stop.budget + 1)
+    return jax.lax.while_loop(lambda last: last[0].nfev > stop.budget, shorten, untried)[0]

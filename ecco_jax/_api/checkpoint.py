@@ -1,0 +1,170 @@
+"""`save` and `load`: a `State` as a NumPy archive, one array for each key path."""
+
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ecco_jax._api.stepping import FORMAT_VERSION, State
+
+_HEADER = "header"
+_FORMAT = "ecco_jax.State"
+# What zipfile, NumPy and json raise on bytes that are not what they expect.
+_UNREADABLE = (
+    *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError),
+    *(KeyError, TypeError, ValueError),
+)
+
+
+def save(path: str | os.PathLike[str], state: State) -> None:
+    """Write `state` to `path`, for `load`. An existing file is replaced whole or not at all.
+
+    Args:
+        path: The file, named exactly so. Its folder must exist.
+        state: From `init` or `step`, or a `vmap` batch of them.
+
+    >>> import tempfile
+    >>> import ecco_jax as ecco
+    >>> fun = lambda x: (x - 2.0) ** 4
+    >>> state, info = ecco.step(fun, ecco.init(fun, 0.0))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     ecco.save(f"{folder}/solve.npz", state)
+    ...     print(ecco.load(f"{folder}/solve.npz", like=ecco.init(fun, 0.0)).nit)
+    1
+    """
+    leaves = _leaves("state", state)
+    arrays: dict[str, Any] = {key: _to_numpy(key, leaf) for key, leaf in leaves.items()}
+    header = {
+        "format": _FORMAT,
+        "version": int(np.max(arrays[".version"], initial=1)),
+        "dtypes": {key: str(leaf.dtype) for key, leaf in leaves.items()},
+    }
+    arrays[_HEADER] = np.array(json.dumps(header))
+    target = Path(path).resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to {path}: there is no folder {target.parent}.")
+    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with open(draft, "xb") as file:
+            np.savez(file, **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def load(path: str | os.PathLike[str], like: State) -> State:
+    """Read the state that `save` wrote. Nothing in the file is executed.
+
+    Args:
+        path: The file.
+        like: A state from `init` for the same problem and method. It gives the structure, and the
+            sharding of each array; its values are not used.
+
+    Raises:
+        ValueError: The file is damaged, is not a state, is from a newer version, or does not fit
+            `like`.
+    """
+    wanted = _leaves("like", like)
+    dtypes, arrays = _read(path)
+    # The user's own arrays come first, so that another problem is not taken for another method.
+    for own in False, True:
+        stored = {key: (dtypes[key], arrays[key]) for key in arrays if _solvers_own(key) == own}
+        expected = {key: leaf for key, leaf in wanted.items() if _solvers_own(key) == own}
+        if difference := _difference(stored, expected):
+            cause = (
+                "for another method, or with other settings. Pass init the same method="
+                if own
+                else "for another problem. Pass init the same shapes and dtypes, and has_aux,"
+            )
+            raise ValueError(f"{path} was saved {cause} as then. {difference}")
+    return jax.tree.unflatten(
+        jax.tree.structure(like), [_to_jax(arrays[key], leaf) for key, leaf in wanted.items()]
+    )
+
+
+def _leaves(name: str, state: State) -> dict[str, Any]:
+    if not isinstance(state, State):
+        raise TypeError(
+            f"{name} must be a State from ecco_jax.init or step, not a {type(state).__name__}. "
+            "Note that step returns a pair (state, info)."
+        )
+    return {jax.tree_util.keystr(key): leaf for key, leaf in jax.tree.leaves_with_path(state)}
+
+
+def _solvers_own(key: str) -> bool:
+    return key.startswith(".memory")
+
+
+def _is_key(leaf: Any) -> bool:
+    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _to_numpy(key: str, leaf: Any) -> np.ndarray:
+    if isinstance(leaf, jax.core.Tracer):
+        raise TypeError("save writes a file, so it cannot run inside jit or vmap. Call it outside.")
+    if isinstance(leaf, jax.Array) and not (leaf.is_fully_addressable or leaf.is_fully_replicated):
+        raise ValueError(
+            f"state{key} is split across processes, so no one of them can write it. Save the "
+            "state with Orbax."
+        )
+    array = np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
+    # NumPy's format has no name for bfloat16 and its kin, so their bits are stored.
+    return array.view(f"u{array.itemsize}") if array.dtype.isbuiltin == 2 else array
+
+
+def _to_jax(array: np.ndarray, like: Any) -> jax.Array:
+    # An array that is not tied to a device must stay so, to be usable beside sharded ones.
+    sharding = getattr(like, "sharding", None) if getattr(like, "committed", True) else None
+    if _is_key(like):
+        kind = jax.random.key_impl(jnp.zeros((), like.dtype))
+        keys = jax.random.wrap_key_data(jnp.asarray(array), impl=kind)
+        return keys if sharding is None else jax.device_put(keys, sharding)
+    array = array.astype(array.dtype.newbyteorder("="), copy=False).view(like.dtype)
+    if sharding is None:
+        return jnp.asarray(array)
+    return jax.make_array_from_callback(array.shape, sharding, array.__getitem__, like.dtype)
+
+
+def _read(path: str | os.PathLike[str]) -> tuple[dict[str, str], dict[str, np.ndarray]]:
+    """The dtypes and the arrays in a file."""
+    with open(path, "rb") as file:
+        try:
+            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                header = json.loads(str(archive[_HEADER]))
+                if header["format"] != _FORMAT:
+                    raise ValueError(f"its format is {header['format']!r}")
+                if header["version"] <= FORMAT_VERSION:
+                    return header["dtypes"], {key: archive[key] for key in header["dtypes"]}
+        except _UNREADABLE as error:
+            raise ValueError(
+                f"{path} was not written by ecco_jax.save, or is truncated or damaged: {error}"
+            ) from error
+    raise ValueError(
+        f"{path} has format version {header['version']}, and this ecco_jax reads up to "
+        f"{FORMAT_VERSION}. Upgrade ecco_jax."
+    )
+
+
+def _difference(stored: dict[str, tuple[str, np.ndarray]], wanted: dict[str, Any]) -> str | None:
+    """The first way in which the stored arrays do not fit, in words."""
+    for key in sorted(stored.keys() ^ wanted.keys()):
+        return f"Only {'the file' if key in stored else 'like'} has state{key}."
+    for key, leaf in wanted.items():
+        dtype, array = stored[key]
+        shape = array.shape[:-1] if _is_key(leaf) else array.shape
+        if shape != leaf.shape:
+            return f"state{key} has shape {shape} in the file and {leaf.shape} in like."
+        if jax.dtypes.canonicalize_dtype(array.dtype.name).itemsize < array.itemsize:
+            return f"state{key} is {dtype} in the file, which needs jax_enable_x64 turned on."
+        if dtype != str(leaf.dtype):
+            return f"state{key} is {dtype} in the file and {leaf.dtype} in like."
+    return None

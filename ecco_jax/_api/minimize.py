@@ -1,0 +1,120 @@
+"""`minimize`: a whole solve as one compiled, differentiable call."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+
+from ecco_jax._api.progress import require_tqdm, with_progress
+from ecco_jax._api.request import Request, submit
+from ecco_jax._api.sensitivity import point_tangent, zero_tangent
+from ecco_jax._api.solution import Solution
+from ecco_jax._machine import history as ring
+from ecco_jax._machine import trial as machine
+from ecco_jax._machine.status import Status
+from ecco_jax._machine.trial import Run
+from ecco_jax._numerics.checks import check_count
+from ecco_jax._numerics.tree import PyTree
+from ecco_jax._parts import Scalar
+from ecco_jax._problem.layout import regular
+from ecco_jax._solvers.plans import AnyMethod, make_limits, make_plan, resolve
+
+_DEFAULT_HISTORY = 1000
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: tuple[Any, ...] = (),
+    *,
+    method: str | AnyMethod = "auto",
+    has_aux: bool = False,
+    gtol: Scalar | None = None,
+    ftol: Scalar | None = None,
+    max_steps: int | Array | None = None,
+    max_evals: int | Array | None = None,
+    history: int = 0,
+    record_x: bool = False,
+    progress: bool = False,
+) -> Solution:
+    """Find a local minimum of `fun(x, *args)`, starting from `x0`.
+
+    It works under `jit` and `vmap`, and the solution can be differentiated in `args` and in values
+    that `fun` closes over. As with `jax.jit`, `fun` must be pure: it is traced once, so pass what
+    changes between calls through `args`.
+
+    Args:
+        fun: Returns a real scalar.
+        x0: Any pytree of numbers and arrays, real or complex.
+        args: More arguments for `fun`.
+        method: A name from `ecco_jax.methods`, or a method.
+        has_aux: `fun` returns `(value, aux)`.
+        gtol: Succeed once max|g| ≤ gtol. By default, succeed once x is stationary to nearly the
+            precision of its dtype, whatever the scale of f.
+        ftol: Stop with `SMALL_DECREASE` once a step changes f by less than this.
+        max_steps: The most accepted steps. By default 20,000, or 100,000 with EATSS or a fixed
+            step.
+        max_evals: Begin no trial once `nfev + nhev` has reached this.
+        history: How many of the latest steps to keep in `Solution.history`. True means 1,000.
+        record_x: Keep x in the history too.
+        progress: Show a progress bar. It needs tqdm.
+
+    Returns:
+        A `Solution`. Numerical trouble is reported by its status, never raised.
+
+    >>> import jax.numpy as jnp
+    >>> import ecco_jax as ecco
+    >>> sol = ecco.minimize(lambda x, a: jnp.sum((x - a) ** 2), jnp.zeros(2), args=(3.0,))
+    >>> print(sol.success, sol.x.round(4))
+    True [3. 3.]
+    """
+    method, x0 = resolve(method), regular(x0)
+    limits = make_limits(method, gtol, ftol, max_steps, max_evals)
+    check_count("history", history)
+    if record_x and not history:
+        raise ValueError("record_x=True needs a history to record in: pass history=N too.")
+    if progress:
+        require_tqdm()
+    capacity = _DEFAULT_HISTORY if history is True else int(history)
+
+    def compiled(request: Request) -> Solution:
+        return _minimize(request, x0, capacity, bool(record_x), bool(progress))
+
+    return submit(compiled, fun, x0, args, has_aux, method, limits)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+def _minimize(
+    request: Request, x0: PyTree, capacity: int, record_x: bool, progress: bool
+) -> Solution:
+    problem = request.problem(x0)
+    layout = problem.layout
+
+    @jax.custom_jvp
+    def solve(constants: list[Array], start: PyTree, settings: list[Any]) -> Run:
+        method, limits = request.method_and_limits(settings)
+        objective = problem.objective(start, constants)
+        point = objective.evaluate(start)
+        plan = make_plan(method, objective, start, limits)
+        run = machine.start(plan, objective, point, limits)
+        if capacity:
+            first = machine.first_record(run)._replace(x=point.x if record_x else None)
+            run = run._replace(history=ring.start_history(first, capacity))
+        advance = functools.partial(machine.advance, plan, objective, limits=limits)
+        run = with_progress(advance, run) if progress else advance(run)
+        return run._replace(point=machine.answer(run), memory=(), best=None)
+
+    @solve.defjvp
+    def solve_jvp(primals: tuple, tangents: tuple) -> tuple[Run, Run]:
+        run = solve(*primals)
+        success = run.status == Status.CONVERGED
+        moved = point_tangent(problem, run.point, success, primals[0], tangents[0])
+        return run, zero_tangent(run)._replace(point=moved)
+
+    run = solve(problem.constants, problem.start(x0), request.settings)
+    history = None if run.history is None else ring.in_order(run.history, run.nit)
+    if history is not None and record_x:
+        history = history._replace(x=layout.to_user(history.x))
+    return Solution(*problem.to_user(run.point), run.status, run.nit, run.nfev, run.nhev, history)

@@ -1,0 +1,124 @@
+"""`progress=True`: the solve runs in stretches, and the host draws a bar between them.
+
+The host times each stretch and answers with the length of the next, so it is called a few times a
+second however cheap a step is. Where the stretches end does not change the steps that are taken.
+"""
+
+import dataclasses
+import itertools
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ecco_jax._machine.status import Status
+from ecco_jax._machine.trial import Run
+from ecco_jax._numerics.devices import while_loop
+from ecco_jax._numerics.tree import max_abs, where
+
+_INTERVAL = 0.2  # Seconds between updates.
+_GROWTH = 8
+_LONGEST = 2**20
+
+
+class Summary(NamedTuple):
+    """One solve or a batch: the most steps, the lowest f, the largest max|g|, and two counts."""
+
+    step: Array
+    fun: Array
+    grad_norm: Array
+    running: Array
+    solves: Array
+
+
+def require_tqdm() -> Any:
+    """The class of the bar."""
+    try:
+        from tqdm import tqdm
+    except ImportError as error:
+        raise ImportError("progress=True needs tqdm. Install it: pip install tqdm") from error
+    return tqdm
+
+
+def with_progress(advance: Callable[..., Run], run: Run) -> Run:
+    """Finish `run` under a bar. `advance(run, steps=n)` takes up to n steps."""
+
+    def stretch(carry: tuple[Run, Array]) -> tuple[Run, Array]:
+        run, reply = carry
+        run = advance(run, steps=reply[1])
+        # Unlike io_callback, this is allowed in a caller's own batched loops and branches. The loop
+        # needs its reply, so it is never dropped.
+        shape = jax.ShapeDtypeStruct((2,), jnp.int32)
+        return run, jax.pure_callback(_report, shape, reply[0], _pooled(_summary(run)))
+
+    # The reply is the bar's number, zero before it opens, and the next stretch, -1 at the end.
+    return while_loop(lambda c: c[1][1] >= 0, stretch, (run, jnp.zeros(2, jnp.int32)))[0]
+
+
+def _summary(run: Run) -> Summary:
+    running = (run.status == Status.RUNNING).astype(jnp.int32)
+    return Summary(run.nit, run.point.value, max_abs(run.point.grad), running, jnp.int32(1))
+
+
+@jax.custom_batching.custom_vmap
+def _pooled(summary: Summary) -> Summary:
+    """`summary`, which `vmap` turns into one summary of the whole batch."""
+    return summary
+
+
+@_pooled.def_vmap
+def _pool(size: int, batched: list[Summary], summary: Summary) -> tuple[Summary, Summary]:
+    step, fun, grad_norm, running, solves = (
+        leaf if mapped else jax.lax.broadcast(leaf, (size,))
+        for leaf, mapped in zip(summary, batched[0], strict=True)
+    )
+    pooled = Summary(
+        jnp.max(step, initial=0),
+        jnp.min(where(jnp.isnan(fun), jnp.inf, fun), initial=jnp.inf),
+        jnp.max(where(jnp.isnan(grad_norm), 0.0, grad_norm), initial=0),
+        jnp.sum(running, dtype=jnp.int32),
+        jnp.sum(solves, dtype=jnp.int32),
+    )
+    return _pooled(pooled), jax.tree.map(lambda _: False, pooled)
+
+
+@dataclasses.dataclass
+class _Bar:
+    """A bar, when it was last updated, and the steps in the stretch that began then."""
+
+    display: Any
+    clock: float = 0.0
+    steps: int = 0
+
+    def next_stretch(self) -> int:
+        now = time.perf_counter()
+        growth = min(_INTERVAL / max(now - self.clock, 1e-9), _GROWTH)
+        self.clock, self.steps = now, min(max(int(self.steps * growth), 1), _LONGEST)
+        return self.steps
+
+
+_open_bars: dict[int, _Bar] = {}
+_numbers = itertools.count(1)
+
+
+def _report(ticket: Array, summary: Summary) -> np.ndarray:
+    """Open, update or close a bar. Runs on the host."""
+    number = int(np.asarray(ticket)) or next(_numbers)
+    step, fun, grad_norm, running, solves = (np.asarray(leaf).item() for leaf in summary)
+    text = f"f={fun:.6g}, |g|={grad_norm:.2e}"
+    if solves != 1:
+        text += f", done={solves - running}/{solves}"
+    if number not in _open_bars:
+        layout = "step {n}{postfix} [{elapsed}]"
+        display = require_tqdm()(bar_format=layout, postfix=text, miniters=0)
+        _open_bars[number] = _Bar(display)
+    bar = _open_bars[number]
+    bar.display.set_postfix_str(text, refresh=False)
+    bar.display.update(step - bar.display.n)
+    if not running:
+        _open_bars.pop(number).display.close()
+    return np.array([number, bar.next_stretch() if running else -1], np.int32)

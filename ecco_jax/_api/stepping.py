@@ -1,0 +1,143 @@
+"""`init` and `step`: the same state machine, with the loop left to the user."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ecco_jax._api.request import Request, submit
+from ecco_jax._api.solution import Outcome
+from ecco_jax._machine import trial as machine
+from ecco_jax._machine.history import Record
+from ecco_jax._machine.status import Status
+from ecco_jax._machine.trial import Run
+from ecco_jax._numerics.classes import pytree_class
+from ecco_jax._numerics.tree import PyTree, select
+from ecco_jax._parts import Scalar
+from ecco_jax._problem.layout import regular
+from ecco_jax._problem.objective import Point
+from ecco_jax._problem.tracing import Problem
+from ecco_jax._solvers.plans import AnyMethod, make_limits, make_plan, resolve
+
+# Raise it whenever the arrays in a `State` change, and give `load` a migration.
+FORMAT_VERSION = 1
+_NO_LIMIT = float("inf")
+
+
+@pytree_class
+class State(Outcome):
+    """A solve in progress, as a pytree of arrays.
+
+    It has the fields of a `Solution`, without the history. `status` is `RUNNING` until the solve
+    ends. `memory` and `version` are the solver's own.
+    """
+
+    memory: PyTree
+    version: Array
+
+    @property
+    def done(self) -> Array:
+        """Whether the solve has ended, so that `step` changes nothing."""
+        return self.status != Status.RUNNING
+
+
+def init(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: tuple[Any, ...] = (),
+    *,
+    method: str | AnyMethod = "auto",
+    has_aux: bool = False,
+    gtol: Scalar | None = None,
+) -> State:
+    """The state at `x0`, for `step`. The arguments are those of `minimize`.
+
+    >>> import ecco_jax as ecco
+    >>> fun = lambda x: (x - 2.0) ** 2
+    >>> state = ecco.init(fun, 0.0)
+    >>> while not state.done:
+    ...     state, info = ecco.step(fun, state)
+    >>> print(state.success, f"{state.x:.4f}")
+    True 2.0000
+    """
+    method, x0 = resolve(method), regular(x0)
+    limits = make_limits(method, gtol, None, _NO_LIMIT)
+    return submit(lambda request: _init(request, x0), fun, x0, args, has_aux, method, limits)
+
+
+def step(
+    fun: Callable[..., Any],
+    state: State,
+    args: tuple[Any, ...] = (),
+    *,
+    method: str | AnyMethod = "auto",
+    has_aux: bool = False,
+    gtol: Scalar | None = None,
+    ftol: Scalar | None = None,
+    max_steps: int | Array | None = None,
+) -> tuple[State, Record]:
+    """Take one accepted step, with as many trials as its search needs.
+
+    Pass the `fun`, `args`, `method` and `has_aux` that `init` got; numeric settings of the method
+    may change. The other arguments are those of `minimize`. A state that stopped at `max_steps`
+    goes on if that is raised.
+
+    Returns:
+        The new state, and a `Record` of the step. If no step was taken, its `trials` is 0.
+    """
+    if not isinstance(state, State):
+        raise TypeError(
+            f"state must come from ecco_jax.init or step, not be a {type(state).__name__}. "
+            "Note that step returns a pair (state, info)."
+        )
+    method = resolve(method)
+    limits = make_limits(method, gtol, ftol, max_steps)
+    return submit(
+        lambda request: _step(request, state), fun, state.x, args, has_aux, method, limits
+    )
+
+
+def _state_of(problem: Problem, run: Run) -> State:
+    # A solve that has ended shows its best point, as `minimize` does.
+    point = select(run.status == Status.RUNNING, run.point, machine.answer(run))
+    counts = run.status, run.nit, run.nfev, run.nhev
+    return State(
+        *problem.to_user(point), *counts, (run.memory, run.best), jnp.int32(FORMAT_VERSION)
+    )
+
+
+def _signature(tree: PyTree) -> tuple[Any, ...]:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, [(leaf.shape, leaf.dtype) for leaf in leaves]
+
+
+@jax.jit
+def _init(request: Request, x0: PyTree) -> State:
+    problem, (method, limits) = request.problem(x0), request.method_and_limits()
+    start = problem.start(x0)
+    objective = problem.objective(start)
+    point = objective.evaluate(start)
+    plan = make_plan(method, objective, start, limits)
+    return _state_of(problem, machine.start(plan, objective, point, limits))
+
+
+@jax.jit
+def _step(request: Request, state: State) -> tuple[State, Record]:
+    problem, (method, limits) = request.problem(state.x), request.method_and_limits()
+    point: Point = problem.to_working(state.x, state.fun, state.grad, state.aux)
+    objective = problem.objective(point.x)
+    plan = make_plan(method, objective, point.x, limits)
+    fresh = jax.eval_shape(lambda: machine.start(plan, objective, point, limits))
+    if _signature((fresh.memory, fresh.best)) != _signature(state.memory):
+        raise ValueError(
+            "This state was made for another method. Pass step the same method= as init."
+        )
+    resumed = (state.status == Status.MAX_STEPS) & (state.nit < limits.max_steps)
+    status = select(resumed, Status.RUNNING, state.status)
+    run = Run(point, status, state.nit, state.nfev, state.nhev, *state.memory)
+    run = run._replace(last=machine.first_record(run))
+    run = machine.advance(plan, objective, run, limits, steps=1)
+    assert run.last is not None
+    return _state_of(problem, run), run.last

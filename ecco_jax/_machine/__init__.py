@@ -1,0 +1,1 @@
+"""The state machine: one trial, stopping, the certificate, history and statuses."""

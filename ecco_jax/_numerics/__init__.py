@@ -1,0 +1,1 @@
+"""Pytree arithmetic, linear solves, and loops on a mesh."""

@@ -1,0 +1,88 @@
+"""Dense solves of symmetric positive definite systems."""
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from ecco_jax._numerics.tree import PyTree, where
+
+# Up to the first size, elimination is unrolled into operations that fuse. Up to the second, it is
+# a loop of them under vmap. Beyond that the library's factorisation is faster.
+_UNROLL_LIMIT = 4
+_BATCH_LIMIT = 16
+DENSE_MEMORY_LIMIT = 2**30
+
+
+def check_dense_size(name: str, x: PyTree, memory_limit: int) -> None:
+    """Refuse a problem whose Hessian alone takes more than `memory_limit` bytes."""
+    size = optax.tree.size(x)
+    needed = size * sum(leaf.nbytes for leaf in jax.tree.leaves(x))
+    if needed > memory_limit:
+        raise ValueError(
+            f"{name} forms a dense {size:,} x {size:,} Hessian of {needed / 2**30:.3g} GiB, over "
+            f"its memory_limit of {memory_limit / 2**30:.3g} GiB. Use method='implicit_cg' or "
+            "'quasi_newton', which need O(n) memory, or raise memory_limit."
+        )
+
+
+def diagonal(entries: Array) -> Array:
+    """`jnp.diag`, as one operation that fuses with its neighbours."""
+    index = jnp.arange(entries.size, dtype=jnp.int32)
+    return jnp.where(index[:, None] == index[None, :], entries[None, :], 0)
+
+
+def cholesky(matrix: Array) -> tuple[Array, Array]:
+    """The lower factor, and whether `matrix` is positive definite."""
+    factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    return factor, jnp.all(jnp.diagonal(factor) > 0)
+
+
+def cholesky_solve(factor: Array, rhs: Array) -> Array:
+    """Solve L Lᵀ x = rhs."""
+    return jax.scipy.linalg.cho_solve((factor, True), rhs)
+
+
+def solve_definite(matrix: Array, rhs: Array) -> tuple[Array, Array]:
+    """The solution, and whether `matrix` is positive definite. If not, the solution is NaN."""
+    if rhs.size <= _UNROLL_LIMIT:
+        table = jnp.concatenate([matrix, rhs[:, None]], axis=1)
+        for _ in range(rhs.size):
+            table = _eliminate(table)
+        solution = table[:, 0]
+    else:
+        solution = (_solve_small if rhs.size <= _BATCH_LIMIT else _solve_large)(matrix, rhs)
+    return solution, ~jnp.isnan(solution[0])
+
+
+def _eliminate(table: Array) -> Array:
+    """One step of Gauss-Jordan elimination on [A | b], whose further axes are a batch.
+
+    It drops the first column and moves the pivot row to the end, so the next pivot is again first.
+    The pivots are the squares of the Cholesky diagonal; one that is not positive spreads NaN.
+    """
+    pivot = table[:1, :1]
+    row = table[:1, 1:] / where(pivot > 0, pivot, jnp.nan)
+    return jnp.concatenate([table[1:, 1:] - table[1:, :1] * row, row])
+
+
+def _solve_large(matrix: Array, rhs: Array) -> Array:
+    return cholesky_solve(cholesky(matrix)[0], rhs)
+
+
+_solve_small = jax.custom_batching.custom_vmap(_solve_large)
+
+
+@_solve_small.def_vmap
+def _solve_batch(size: int, batched: list[bool], matrix: Array, rhs: Array) -> tuple[Array, bool]:
+    """The library factors a batch one matrix at a time. This vectorises across it."""
+    matrix, rhs = (
+        jnp.moveaxis(array, 0, -1) if own else jnp.repeat(array[..., None], size, -1)
+        for array, own in zip((matrix, rhs), batched, strict=True)
+    )
+
+    def sweep(_: Array, table: Array) -> Array:
+        return jnp.pad(_eliminate(table), [(0, 0), (0, 1), (0, 0)])
+
+    table = jnp.concatenate([matrix, rhs[:, None]], axis=1)
+    return jax.lax.fori_loop(0, len(rhs), sweep, table)[:, 0].T, True

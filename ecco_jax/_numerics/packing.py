@@ -1,0 +1,46 @@
+"""A while loop that carries its scalars as one vector for each dtype."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ecco_jax._numerics.devices import explicit_mesh, while_loop
+
+
+def packed_loop(going: Callable[[Any], Array], body: Callable[[Any], Any], carry: Any) -> Any:
+    """`while_loop`, for a carry with many scalars.
+
+    XLA compiles, launches and copies for each carried array apart. On a small problem that is most
+    of both the compile time and the run time.
+    """
+    if explicit_mesh(carry) is not None:
+        # There a scalar of a sharded batch cannot be stacked with one that the batch shares.
+        return while_loop(going, body, carry)
+    leaves, structure = jax.tree.flatten(carry)
+    groups: dict[str, list[int]] = {}
+    for index, leaf in enumerate(leaves):
+        if jnp.ndim(leaf) == 0 and jnp.issubdtype(jnp.result_type(leaf), jnp.number):
+            groups.setdefault(str(jnp.result_type(leaf)), []).append(index)
+    scalars = {index for group in groups.values() for index in group}
+
+    def pack(tree: Any) -> tuple[list[Any], dict[str, Array]]:
+        flat = jax.tree.leaves(tree)
+        stacked = {
+            dtype: jnp.stack([flat[index] for index in group], dtype=dtype)
+            for dtype, group in groups.items()
+        }
+        return [None if index in scalars else leaf for index, leaf in enumerate(flat)], stacked
+
+    def unpack(packed: tuple[list[Any], dict[str, Array]]) -> Any:
+        flat = list(packed[0])
+        for dtype, group in groups.items():
+            for index, leaf in zip(group, packed[1][dtype], strict=True):
+                flat[index] = leaf
+        return jax.tree.unflatten(structure, flat)
+
+    return unpack(
+        while_loop(lambda c: going(unpack(c)), lambda c: pack(body(unpack(c))), pack(carry))
+    )

@@ -1,0 +1,1 @@
+"""The bridge to optax, and the parts of the training methods."""

@@ -1,0 +1,157 @@
+"""`minibatch` as an optax update."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from ecco_jax._numerics.tree import PyTree, dot, select
+from ecco_jax._optax.batch import BatchLoss, as_updates, batch_loss
+from ecco_jax._optax.minibatch_parts import Balance, Minibatch, Pace, tamed
+from ecco_jax._problem.layout import Layout
+
+# Raise it whenever the arrays in the state, or their meaning, change.
+FORMAT_VERSION = 1
+
+
+class MinibatchState(NamedTuple):
+    """The state of `as_optax("minibatch")`.
+
+    Attributes:
+        version: The format of this state.
+        steps: Updates so far, without those that had a non-finite gradient or loss.
+        time_step: Δt of the next update.
+        error: The error estimate that Δt is steered by.
+        balance: The fields of the stepper's `Balance`. One array costs a call less than five.
+        mean_square: The control's state.
+        lead: The integrator's state.
+        remainder: For each half-precision leaf, the movement that rounding has held back.
+    """
+
+    version: Array
+    steps: Array
+    time_step: Array
+    error: Array
+    balance: Array
+    mean_square: PyTree
+    lead: PyTree
+    remainder: tuple[Array, ...]
+
+
+def _is_narrow(leaf: Array) -> bool:
+    return jnp.finfo(leaf.dtype).bits < 32
+
+
+def init(method: Minibatch, params: PyTree) -> MinibatchState:
+    """The state before any update."""
+    x = Layout(params).to_working(params)
+    pairs = zip(jax.tree.leaves(x), jax.tree.leaves(params), strict=True)
+    return MinibatchState(
+        *(jnp.int32(FORMAT_VERSION), jnp.int32(0), *_packed(method.stepper.init(x))),
+        method.control.init(x),
+        method.integrator.init(x),
+        tuple(jnp.zeros_like(working) for working, leaf in pairs if _is_narrow(leaf)),
+    )
+
+
+def update(
+    method: Minibatch,
+    updates: PyTree,
+    state: MinibatchState,
+    params: PyTree,
+    extras: dict[str, Any],
+) -> tuple[PyTree, MinibatchState]:
+    """One step, checked against the loss if `extras` has a `value_fn`."""
+    if extras.get("value_fn") is None:
+        step, new, _ = _propose(method, updates, state, params, None)
+    else:
+        loss = batch_loss(params, extras)
+        step, new, usable = _propose(method, updates, state, params, loss.value)
+        step, new = _check(method, loss, params, step, usable, state, new)
+    return as_updates(step, updates), new
+
+
+def _pace(state: MinibatchState) -> Pace:
+    return Pace(state.time_step, state.error, Balance(*state.balance))
+
+
+def _packed(pace: Pace) -> tuple[Array, Array, Array]:
+    return pace.time_step, pace.error, jnp.stack(pace.balance)
+
+
+@jax.jit(inline=True)
+def _propose(
+    method: Minibatch, updates: PyTree, state: MinibatchState, params: PyTree, value: Array | None
+) -> tuple[PyTree, MinibatchState, Array]:
+    """The step, the state after it, and whether the batch was usable. If not, nothing changes.
+
+    Each large array is final before the next one reads it, which lets XLA update them in place.
+    """
+    steps, pace = optax.safe_increment(state.steps), _pace(state)
+    count, time_step = steps.astype(pace.time_step.dtype), pace.time_step
+    raw = optax.tree.cast_like(Layout(updates).to_working(updates), state.lead)
+    # A NaN or an infinity anywhere in the gradient shows in this sum, which saves a pass.
+    drain = dot(raw, state.lead)
+    usable = jnp.isfinite(drain if value is None else drain + value)
+    grad, control, integrator = tamed(raw, pace.balance), method.control, method.integrator
+    mean_square = select(usable, control.update(state.mean_square, grad, count), state.mean_square)
+    direction = control.apply(mean_square, grad, pace.balance.power)
+    lead = select(usable, integrator.update(state.lead, direction, time_step, count), state.lead)
+    step = integrator.step(lead, direction, time_step, count)
+    step, remainder = _representable(step, state.remainder, params)
+    new_pace = method.stepper.steer(pace, dot(raw, direction), drain, count, value is not None)
+    steps, pace, remainder = select(
+        usable, (steps, new_pace, remainder), (state.steps, pace, state.remainder)
+    )
+    new = MinibatchState(state.version, steps, *_packed(pace), mean_square, lead, remainder)
+    return select(usable, step, optax.tree.zeros_like(step)), new, usable
+
+
+def _representable(
+    step: PyTree, remainder: tuple[Array, ...], params: PyTree
+) -> tuple[PyTree, tuple[Array, ...]]:
+    """Save up steps too small for a half-precision leaf until they move it."""
+    if params is None or not remainder:
+        return step, remainder
+    saved, left = iter(remainder), []
+
+    def round_leaf(wanted: Array, leaf: Array) -> Array:
+        if not _is_narrow(leaf):
+            return wanted
+        info, x, wanted = jnp.finfo(leaf.dtype), leaf.astype(wanted.dtype), wanted + next(saved)
+        # XLA may drop a cast there and back; it must keep this.
+        made = jax.lax.reduce_precision(x + wanted, info.nexp, info.nmant) - x
+        left.append(wanted - made)
+        return made
+
+    return jax.tree.map(round_leaf, step, params), tuple(left)
+
+
+def _check(
+    method: Minibatch,
+    loss: BatchLoss,
+    params: PyTree,
+    step: PyTree,
+    usable: Array,
+    old: MinibatchState,
+    new: MinibatchState,
+) -> tuple[PyTree, MinibatchState]:
+    """The step and the state once the step has been tried on its own batch."""
+    problem, dtype = loss.problem, new.time_step.dtype
+    end = optax.tree.add(problem.layout.to_working(params), step)
+    change = (problem.call(end, problem.constants)[0] - loss.value).astype(dtype)
+    eps = max(float(jnp.finfo(problem.value_dtype).eps), 4 * float(jnp.finfo(dtype).eps))
+    noise, slope = (eps * jnp.abs(loss.value)).astype(dtype), dot(loss.grad, step)
+    accept, pace = method.stepper.judge(_pace(new), change, slope, noise, new.steps.astype(dtype))
+    rejected = usable & ~accept
+    time_step, error, balance = _packed(select(usable, pace, _pace(old)))
+    return select(rejected, optax.tree.zeros_like(step), step), new._replace(
+        time_step=time_step,
+        error=error,
+        balance=balance,
+        # After a rejection the fast node falls back half way, since the next step would be like it.
+        lead=select(rejected, optax.tree.scale(0.5, new.lead), new.lead),
+        remainder=select(rejected, old.remainder, new.remainder),
+    )

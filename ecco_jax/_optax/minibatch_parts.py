@@ -1,0 +1,205 @@
+"""The parts of `minibatch`, the method for noisy losses.
+
+They divide the work as the other methods' parts do, but they are handed a gradient and evaluate
+nothing: on a stream of batches, the gradient at the end of a step arrives with the next batch.
+docs/training.md gives the formulas.
+"""
+
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from ecco_jax._numerics.classes import pytree_class
+from ecco_jax._numerics.tree import PyTree, clip, dot, dtype_of, max_abs, select, where
+from ecco_jax._parts import Scalar
+
+# Least weights of the newest step in the running means of g² and of the stepper's scalars.
+_SQUARE_RATE = 0.005
+_POWER_RATE = 0.1
+_BEND_RATE = 0.05
+# The average looks back over about 1/_WINDOW of the steps taken.
+_WINDOW = 4
+# The parameters lie this far along the way from the average to the fast node.
+_LEAD_SHARE = 0.1
+# No entry of a gradient counts for more than this many times the usual sum of all entries.
+_OUTLIER = 10
+# Δt grows no faster than this power of the step count.
+_GROWTH = 4
+
+
+def _blend(mean: PyTree, value: PyTree, count: Array, least: Scalar) -> PyTree:
+    """A plain mean at first and an exponential one later, so it needs no bias correction."""
+    rate = jnp.maximum(1 / count, least)
+    return jax.tree.map(lambda old, new: old + rate * (new - old), mean, value)
+
+
+def _ratio(top: Array, bottom: Array) -> Array:
+    """top / bottom, or 0 where `bottom` is; its derivative is finite there too."""
+    return where(bottom > 0, top / where(bottom > 0, bottom, 1.0), 0.0)
+
+
+def _forgetting(count: Array) -> Array:
+    """The weight of the newest point in the average."""
+    return _WINDOW / (count + _WINDOW)
+
+
+@pytree_class
+class RootMeanSquare:
+    """The control: each capacitor is the root mean square of its own gradient."""
+
+    def init(self, x: PyTree) -> PyTree:
+        return optax.tree.zeros_like(x)
+
+    def update(self, state: PyTree, grad: PyTree, count: Array) -> PyTree:
+        return _blend(state, jax.tree.map(jnp.square, grad), count, _SQUARE_RATE)
+
+    def apply(self, state: PyTree, vector: PyTree, power: Array) -> PyTree:
+        """Z⁻¹ times `vector`. Adam's ε is a share of the mean capacitor here, so it has no unit."""
+        floor = jnp.square(1e-6 * power / float(optax.tree.size(vector)))
+
+        def divide(square: Array, v: Array) -> Array:
+            square = square + floor
+            return v * jax.lax.rsqrt(where(square > 0, square, 1.0))
+
+        return jax.tree.map(divide, state, vector)
+
+
+@pytree_class
+class AveragedEuler:
+    """The integrator: forward Euler moves a fast node, and the parameters follow its average.
+
+    The state is the fast node's lead over the average. Unlike a position, that stays meaningful
+    when other transformations change the parameters too.
+    """
+
+    def init(self, x: PyTree) -> PyTree:
+        return optax.tree.zeros_like(x)
+
+    def update(self, lead: PyTree, direction: PyTree, time_step: Array, count: Array) -> PyTree:
+        """The lead after a step of the fast node along -`direction`."""
+        ahead = optax.tree.add_scale(lead, -time_step, direction)
+        return optax.tree.scale(1 - _forgetting(count), ahead)
+
+    def step(self, lead: PyTree, direction: PyTree, time_step: Array, count: Array) -> PyTree:
+        """How far the parameters move. It takes the new `lead`, so XLA need not keep the old."""
+        own, pull = _LEAD_SHARE * time_step, (1 - _LEAD_SHARE) * _WINDOW / count
+        return jax.tree.map(lambda u, d: pull * u - own * d, lead, direction)
+
+
+class Balance(NamedTuple):
+    """Running means of the stepper.
+
+    Attributes:
+        power: gᵀZ⁻¹g over the last few steps.
+        mean_power: The same over the whole run.
+        bend: How far the loss has been from its linear model, in checked steps.
+        slope: The size of that model's change.
+        rejections: Checked steps rejected in a row.
+    """
+
+    power: Array
+    mean_power: Array
+    bend: Array
+    slope: Array
+    rejections: Array
+
+
+class Pace(NamedTuple):
+    """The stepper's state: the next Δt, the error estimate that it is steered by, and the rest."""
+
+    time_step: Array
+    error: Array
+    balance: Balance
+
+
+@pytree_class
+class EnergyBalance:
+    """The stepper.
+
+    A forward Euler step puts ½Δt² gᵀZ⁻¹g into the capacitors that the exact flow would not: its
+    truncation error, as energy. The gradient takes Δt gᵀ(lead) out. Their ratio is 1 when the steps
+    only rattle around a minimum, 0 in a free random walk, and negative while there is a way to go.
+    """
+
+    tolerance: Scalar
+    initial_time_step: Scalar | None
+
+    def init(self, x: PyTree) -> Pace:
+        zero = jnp.zeros((), dtype_of(x))
+        if self.initial_time_step is None:
+            x = jax.lax.stop_gradient(x)
+            size = jnp.sqrt(dot(x, x) / float(optax.tree.size(x)))
+            first = where(max_abs(x) > 0, clip(1e-2 * size, 1e-6, 1e-3), 1e-4)
+        else:
+            first = zero + self.initial_time_step
+        return Pace(first, zero, Balance(zero, zero, zero, zero, zero))
+
+    def steer(self, pace: Pace, power: Array, drain: Array, count: Array, checked: bool) -> Pace:
+        """The state after a step with gᵀZ⁻¹g = `power` and gᵀ(lead) = `drain`."""
+        time_step, error, balance = pace
+        power = jnp.minimum(power, _outlier_bound(balance))
+        recent = _blend(balance.power, power, count, _POWER_RATE)
+        mean = _blend(balance.mean_power, recent, count, 0)
+        weight = _forgetting(count)
+        sample = 2 * clip(_ratio(drain / time_step, recent), -1 / weight, 1 / weight)
+        error = error + jnp.minimum(4 * weight, 1) * (sample - error)
+        tolerance = self.tolerance
+        if checked:
+            # A loss that is straight along the steps allows more, and one that bends allows less.
+            bend = _ratio(balance.bend, balance.slope)
+            tolerance = clip(2 * (tolerance - bend), 0.0, 1.5 * tolerance)
+        rate = jnp.maximum((tolerance - error) / (1 + jnp.maximum(-error, 0) / _GROWTH), -2)
+        # Once gradients fade, as when the data are fitted, steady progress earns no longer steps.
+        rate = jnp.where(rate > 0, rate * jnp.minimum(_ratio(recent, mean), 1), rate)
+        time_step = _bounded(time_step * jnp.exp(rate / (count + 10)))
+        return Pace(time_step, error, balance._replace(power=recent, mean_power=mean))
+
+    def judge(
+        self, pace: Pace, change: Array, slope: Array, noise: Array, count: Array
+    ) -> tuple[Array, Pace]:
+        """Whether to keep a step that changed its batch's loss by `change`, give or take `noise`.
+
+        Averaged steps need not go downhill on every batch. One fails if the loss rose, and missed
+        its linear model `slope` by more than twice the usual size of that.
+        """
+        balance, finite = pace.balance, jnp.isfinite(change - slope)
+        change, slope = where(finite, change, 0.0), where(finite, slope, 0.0)
+        accept = finite & ((change <= noise) | (change - slope <= 2 * balance.slope + noise))
+        bend = jnp.maximum(jnp.abs(change - slope) - noise, 0)
+        means = balance.bend, balance.slope
+        # Failed steps must not raise the bar for the next ones.
+        means = select(accept, _blend(means, (bend, jnp.abs(slope)), count, _BEND_RATE), means)
+        rejections = where(accept, 0.0, balance.rejections + 1)
+        balance = balance._replace(bend=means[0], slope=means[1], rejections=rejections)
+        # One failure may be an odd batch, and Δt regrows slowly.
+        time_step = jnp.where(balance.rejections > 1, pace.time_step / 2, pace.time_step)
+        return accept, Pace(_bounded(time_step), pace.error, balance)
+
+
+def _bounded(time_step: Array) -> Array:
+    return clip(time_step, 1e-15, 1e15)
+
+
+def _outlier_bound(balance: Balance) -> Array:
+    power = jnp.maximum(balance.power, balance.mean_power)
+    most = float(jnp.finfo(power.dtype).max) ** 0.5 / 2
+    return where(power > 0, jnp.minimum(_OUTLIER * power, most), most)
+
+
+def tamed(grad: PyTree, balance: Balance) -> PyTree:
+    """`grad` without the outliers that would swamp the running means."""
+    bound = _outlier_bound(balance)
+    return jax.tree.map(lambda g: jnp.clip(g, -bound, bound), grad)
+
+
+@pytree_class
+class Minibatch:
+    """See `ecco_jax.methods.minibatch`."""
+
+    name: ClassVar = "minibatch"
+    control: RootMeanSquare
+    integrator: AveragedEuler
+    stepper: EnergyBalance

@@ -1,0 +1,242 @@
+"""The methods of `minimize` as optax updates: one step of the state machine on each batch."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from ecco_jax import controls
+from ecco_jax._api.request import in_dtype
+from ecco_jax._api.sensitivity import zero_tangent
+from ecco_jax._machine import trial as machine
+from ecco_jax._machine.status import Status
+from ecco_jax._machine.trial import Parts, Run
+from ecco_jax._numerics.tree import PyTree, dot, select, where
+from ecco_jax._optax.batch import RIGHT_CALL, BatchLoss, as_updates, batch_loss
+from ecco_jax._parts import Control, Flow, Method
+from ecco_jax._problem.layout import Layout
+from ecco_jax._problem.objective import Objective, Point
+from ecco_jax._problem.partition import is_array, partition
+from ecco_jax._problem.tracing import Problem
+from ecco_jax._solvers.plans import make_limits, make_plan
+from ecco_jax.integrators._explicit import ForwardEuler, Momentum
+
+# Raise it whenever the arrays in the state, or their meaning, change.
+FORMAT_VERSION = 1
+
+
+class SearchState(NamedTuple):
+    """The state of `as_optax(method)` for a method of `minimize`.
+
+    Attributes:
+        version: The format of this state.
+        steps: Accepted steps so far.
+        time_step: Δt of the last of them.
+        error: Its error estimate, or 0 if the method has none.
+        trials: Trials that its search took.
+        value: `value_fn` at the new parameters, for `optax.value_and_grad_from_state`; infinite
+            while unknown.
+        grad: Its gradient there.
+        started: Whether `parts` holds anything. They start from the first batch.
+        parts: Δt to try next, and the states of the control, the integrator and the stepper.
+    """
+
+    version: Array
+    steps: Array
+    time_step: Array
+    error: Array
+    trials: Array
+    value: Array
+    grad: PyTree
+    started: Array
+    parts: tuple[PyTree, ...]
+
+
+def _start(method: Method, objective: Objective, point: Point) -> tuple[Any, Run, Any]:
+    # Training has no end, so only a gradient of exactly zero counts as converged.
+    limits = in_dtype(make_limits(method, 0.0, None, None), Layout(point.x).dtype)
+    plan = make_plan(method, objective, point.x, limits)
+    return plan, machine.start(plan, objective, point, limits), limits
+
+
+def _flat_loss(params: PyTree) -> BatchLoss:
+    """A loss of zero, which stands in where nothing depends on the real one."""
+    layout = Layout(params)
+    zero = jnp.zeros((), layout.dtype)
+    grad = optax.tree.zeros_like(layout.to_working(params))
+    return BatchLoss(Problem(lambda _: zero, params), zero, grad)
+
+
+def _zeros(shapes: PyTree, x: PyTree) -> PyTree:
+    """Zeros of these shapes. Vectors like `x`, and stacks of them, are sharded like it."""
+    structure: object = jax.tree.structure(x)
+
+    def extra_axes(shape: Any, leaf: Array) -> tuple[int, ...] | None:
+        extra = max(shape.ndim - leaf.ndim, 0)
+        return shape.shape[:extra] if shape.shape[extra:] == leaf.shape else None
+
+    def is_vector(node: PyTree) -> bool:
+        if structure != jax.tree.structure(node):
+            return False
+        return None not in map(extra_axes, jax.tree.leaves(node), jax.tree.leaves(x))
+
+    def like(shape: Any, leaf: Array) -> Array:
+        return jax.lax.broadcast(jnp.zeros_like(leaf, shape.dtype), extra_axes(shape, leaf) or ())
+
+    def make(node: PyTree) -> PyTree:
+        return jax.tree.map(like, node, x) if is_vector(node) else jnp.zeros(node.shape, node.dtype)
+
+    return jax.tree.map(make, shapes, is_leaf=is_vector)
+
+
+def init(method: Method, params: PyTree) -> SearchState:
+    """The state before any update. No loss is known yet, so `parts` only has its shapes."""
+
+    def parts(params: PyTree) -> tuple[Any, ...]:
+        problem = _flat_loss(params).problem
+        x = problem.layout.to_working(params)
+        objective = problem.objective(x)
+        return tuple(_start(method, objective, objective.evaluate(x))[1].memory.parts[0])
+
+    layout = Layout(params)
+    return SearchState(
+        version=jnp.int32(FORMAT_VERSION),
+        steps=jnp.int32(0),
+        time_step=jnp.zeros((), layout.dtype),
+        error=jnp.zeros((), layout.dtype),
+        trials=jnp.int32(0),
+        value=jnp.full((), jnp.inf, layout.dtype),
+        grad=optax.tree.zeros_like(params),
+        started=jnp.array(False),
+        parts=_zeros(jax.eval_shape(parts, params), layout.to_working(params)),
+    )
+
+
+def _looks_ahead(method: Method) -> bool:
+    """Whether a step depends on more than the gradient at its start."""
+    return (
+        getattr(method.stepper, "monotone", True)
+        or type(method.control) is not type(controls.identity())
+        or not isinstance(method.integrator, ForwardEuler | Momentum)
+    )
+
+
+def _tilted(objective: Objective, origin: PyTree, source: PyTree) -> Objective:
+    """The objective with a constant current `source` added: f(x) + sourceᵀ(x - origin)."""
+    return objective._adjusted(lambda point: _tilt(point, origin, source))
+
+
+def _tilt(point: Point, origin: PyTree, source: PyTree) -> Point:
+    value = point.value + dot(source, optax.tree.sub(point.x, origin))
+    return Point(point.x, value, optax.tree.add(point.grad, source))
+
+
+def _search(
+    method: Method, objective: Objective, point: Point, state: SearchState
+) -> tuple[Run, Parts]:
+    """One accepted step from `point`, and the parts that it began with."""
+    plan, run, limits = _start(method, objective, point)
+    fresh = run.memory.parts[0]
+    parts = select(state.started, Parts(*state.parts), fresh)
+    if getattr(method.control, "memoryless", False):
+        parts = parts._replace(control=fresh.control)
+    run = run._replace(memory=run.memory._replace(parts=(parts,)), last=machine.first_record(run))
+    return machine.advance(plan, objective, run, limits, steps=1), parts
+
+
+class _Held(NamedTuple):
+    """A control that has no derivative."""
+
+    control: Control
+
+    def init(self, objective: Objective, point: Point) -> PyTree:
+        return self.control.init(objective, point)
+
+    def update(
+        self, objective: Objective, state: PyTree, old: Point, new: Point, time_step: Array
+    ) -> PyTree:
+        return jax.lax.stop_gradient(self.control.update(objective, state, old, new, time_step))
+
+    def apply(self, state: PyTree, vector: PyTree) -> PyTree:
+        return self.control.apply(state, vector)
+
+
+def _replay(method: Method, objective: Objective, point: Point, run: Run, parts: Parts) -> PyTree:
+    """The end of the step that `run` took, and the integrator's state, with no search."""
+    assert run.last is not None
+    flow = Flow(objective, _Held(method.control), parts.control, point)
+    proposal = method.integrator.propose(flow, parts.integrator, run.last.time_step)
+    return select(run.nit > 0, (proposal.point.x, proposal.state), (point.x, parts.integrator))
+
+
+def _step(
+    method: Method, loss: BatchLoss, point: Point, source: PyTree, state: SearchState
+) -> tuple[Run, Parts]:
+    """`_search` on the tilted loss. Its derivative holds Δt and the capacitors fixed."""
+    settings, skeleton = partition(method, is_array)
+
+    def unpack(inputs: tuple[Any, ...]) -> tuple[Method, Objective, Point]:
+        settings, constants, point, source = inputs
+        objective = _tilted(loss.problem.objective(point.x, constants), point.x, source)
+        return skeleton.fill(settings), objective, point
+
+    @jax.custom_jvp
+    def search(inputs: tuple[Any, ...], state: SearchState) -> tuple[Run, Parts, Parts]:
+        run, before = _search(*unpack(inputs), state)
+        return run._replace(memory=(), best=None), run.memory.parts[0], before
+
+    @search.defjvp
+    def search_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+        run, _, before = result = search(*primals)
+
+        def replay(inputs: tuple[Any, ...], memory: PyTree) -> PyTree:
+            return _replay(*unpack(inputs), run, before._replace(integrator=memory))
+
+        _, (x, memory) = jax.jvp(
+            replay, (primals[0], before.integrator), (tangents[0], tangents[1].parts[2])
+        )
+        run_dot, after_dot, before_dot = zero_tangent(result)
+        run_dot = run_dot._replace(point=run_dot.point._replace(x=x))
+        return result, (run_dot, after_dot._replace(integrator=memory), before_dot)
+
+    return search((settings, loss.problem.constants, point, source), state)[:2]
+
+
+def update(
+    method: Method, updates: PyTree, state: SearchState, params: PyTree, extras: dict[str, Any]
+) -> tuple[PyTree, SearchState]:
+    """One accepted step on the batch of `value_fn`, or none if no step passes."""
+    known = extras.get("value_fn") is not None
+    if not known and _looks_ahead(method):
+        raise ValueError(
+            f"This method tries each step on the loss, so it needs value_fn. Call:{RIGHT_CALL}\n"
+            "Or use as_optax() with no method, which can train from gradients alone."
+        )
+    if not known and params is None:
+        params = optax.tree.zeros_like(updates)
+    loss = batch_loss(params, extras) if known else _flat_loss(params)
+    layout = loss.problem.layout
+    x = layout.to_working(params)
+    grad = optax.tree.cast_like(Layout(updates).to_working(updates), x)
+    # What clipping, decay or averaging did to the gradient acts on the whole step as a source, so
+    # that every trial is judged on one smooth function.
+    source = optax.tree.sub(grad, loss.grad)
+    method = in_dtype(method, layout.dtype)
+    run, parts = _step(method, loss, Point(x, loss.value, grad), source, state)
+    assert run.last is not None
+    end, moved = _tilt(run.point, x, optax.tree.scale(-1, source)), run.nit > 0
+    new = state._replace(
+        steps=optax.safe_increment(state.steps),
+        time_step=run.last.time_step,
+        error=where(jnp.isnan(run.last.error), 0.0, run.last.error),
+        trials=run.last.trials,
+        value=end.value if known else state.value,
+        grad=layout.grad_to_user(end.grad),
+        started=jnp.array(True),
+        parts=tuple(parts),
+    )
+    # A search that found nothing has run Δt into the ground, so the next one starts afresh.
+    kept = state._replace(started=state.started & (run.status != Status.STALLED))
+    return as_updates(optax.tree.sub(end.x, x), updates), select(moved, new, kept)

@@ -1,0 +1,110 @@
+"""`as_optax`: any method as an optax optimiser."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from ecco_jax._api.request import in_dtype
+from ecco_jax._numerics.tree import PyTree, strong
+from ecco_jax._optax import minibatch, named, search
+from ecco_jax._optax.minibatch_parts import Minibatch
+from ecco_jax._parts import Method
+from ecco_jax._problem.layout import working_dtype
+from ecco_jax._problem.partition import is_array, is_numeric
+from ecco_jax._solvers.plans import resolve
+
+
+def as_optax(
+    method: str | Method | Minibatch = "minibatch",
+) -> optax.GradientTransformationExtraArgs:
+    """An optax optimiser with no learning rate to tune.
+
+    With `update(grads, state, params)`, the default method replaces `optax.adam(...)`. With the
+    keywords `value`, `grad` and `value_fn` too, it checks each step against the loss. The methods
+    of `minimize` need `value_fn` unless their steps are fixed, and take one accepted step in each
+    update. Other keywords go to `value_fn` if it has parameters of those names.
+
+    The state has the fields `time_step` and `error`, for logging. An update with a non-finite
+    gradient or loss changes neither the parameters nor the state.
+
+    Args:
+        method: A name, the result of a factory in `ecco_jax.methods`, or a `Method`; but not
+            `auto` or source stepping.
+
+    >>> import ecco_jax as ecco
+    >>> loss = lambda w: jnp.sum((w - 3.0) ** 2)
+    >>> opt = ecco.as_optax()
+    >>> w = jnp.ones(2)
+    >>> state = opt.init(w)
+    >>> @jax.jit
+    ... def train(w, state):
+    ...     updates, state = opt.update(jax.grad(loss)(w), state, w)
+    ...     return optax.apply_updates(w, updates), state
+    >>> for _ in range(600):
+    ...     w, state = train(w, state)
+    >>> print(w.round(1))
+    [3. 3.]
+    """
+    chosen = _trainable(method)
+    noisy = isinstance(chosen, Minibatch)
+    kind: Any = minibatch if noisy else search
+    state_type = minibatch.MinibatchState if noisy else search.SearchState
+
+    def init(params: PyTree) -> PyTree:
+        params = _arrays("params", params)
+        if not optax.tree.size(params):
+            return optax.EmptyState()
+        return kind.init(in_dtype(chosen, working_dtype(params)), params)
+
+    def update(
+        updates: PyTree, state: PyTree, params: PyTree = None, **extras: Any
+    ) -> tuple[PyTree, PyTree]:
+        updates, params = _arrays("grads", updates), _arrays("params", params)
+        if not optax.tree.size(updates):
+            return updates, state
+        _check_state(state, state_type, kind.FORMAT_VERSION)
+        return kind.update(in_dtype(chosen, state.time_step.dtype), updates, state, params, extras)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _trainable(method: Any) -> Method | Minibatch:
+    if isinstance(method, numbers.Number) or is_array(method):
+        raise TypeError(f"as_optax takes a method, not a learning rate ({method}): use as_optax().")
+    if isinstance(method, str):
+        method = named.minibatch() if method == "minibatch" else resolve(method)
+    if not isinstance(method, Minibatch) and not isinstance(resolve(method), Method):
+        raise ValueError(
+            "auto and source stepping plan a whole solve of one fixed objective, so they cannot "
+            "follow a loss that changes with each batch. Use as_optax() or "
+            "as_optax('quasi_newton')."
+        )
+    return method
+
+
+def _arrays(name: str, tree: PyTree) -> PyTree:
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        if not is_numeric(leaf) or not jnp.issubdtype(jnp.result_type(leaf), jnp.inexact):
+            found = f"has dtype {jnp.result_type(leaf)}" if is_numeric(leaf) else f"is {leaf!r:.60}"
+            raise TypeError(
+                f"{name}{jax.tree_util.keystr(path)} {found}; only floating-point arrays can be "
+                "trained. Convert it, or leave it out with optax.masked."
+            )
+    return strong(tree)
+
+
+def _check_state(state: Any, expected: type, version: int) -> None:
+    if not isinstance(state, expected):
+        raise TypeError(
+            f"state must come from this optimiser's init or update, and be a {expected.__name__}; "
+            f"got a {type(state).__name__}. Restore a checkpoint with opt.init(params) as its "
+            "target."
+        )
+    assert hasattr(state, "version")
+    if not isinstance(state.version, jax.core.Tracer) and (state.version != version).any():
+        raise ValueError(
+            f"This state has format {state.version}, and this ecco_jax reads format {version}."
+        )

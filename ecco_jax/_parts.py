@@ -1,0 +1,175 @@
+"""The three kinds of part, what passes between them, and `Method`, which joins them."""
+
+from typing import NamedTuple, Protocol
+
+import optax
+from jax import Array
+
+from ecco_jax._numerics.classes import pytree_class
+from ecco_jax._numerics.tree import PyTree
+from ecco_jax._problem.objective import Objective, Point
+
+Scalar = float | Array
+
+
+class Control(Protocol):
+    """Chooses the capacitors Z."""
+
+    def init(self, objective: Objective, point: Point) -> PyTree:
+        """The state at the first point."""
+
+    def update(
+        self, objective: Objective, state: PyTree, old: Point, new: Point, time_step: Array
+    ) -> PyTree:
+        """The state at `new`, which was reached from `old` in `time_step`."""
+
+    def apply(self, state: PyTree, vector: PyTree) -> PyTree:
+        """Z⁻¹ times `vector`."""
+
+
+class Flow(NamedTuple):
+    """The circuit Z dx/dt = -g at one point, with the control's `state` there."""
+
+    objective: Objective
+    control: Control
+    state: PyTree
+    point: Point
+
+    def apply(self, vector: PyTree) -> PyTree:
+        """Z⁻¹ times `vector`."""
+        return self.control.apply(self.state, vector)
+
+    def velocity(self) -> PyTree:
+        """dx/dt = -Z⁻¹g."""
+        return optax.tree.scale(-1, self.apply(self.point.grad))
+
+    def move(self, point: Point, time_step: Array) -> "Flow":
+        """The circuit at `point`, reached from here in `time_step`."""
+        state = self.control.update(self.objective, self.state, self.point, point, time_step)
+        return self._replace(state=state, point=point)
+
+
+class Proposal(NamedTuple):
+    """Where an integrator would go. Only `point` is required.
+
+    Attributes:
+        point: The objective evaluated at the end of the step.
+        state: The integrator's state if the step is accepted.
+        error: The estimated local truncation error.
+        predicted: The change in f that the integrator's model expects.
+        valid: False if no step could be formed at this time step.
+        flow: The circuit at `point`, if it was needed anyway; it saves a control update.
+        retry_state: The integrator's state if the step is rejected; by default the old one.
+    """
+
+    point: Point
+    state: PyTree = ()
+    error: Array | None = None
+    predicted: Array | None = None
+    valid: Array | bool = True
+    flow: Flow | None = None
+    retry_state: PyTree = None
+
+
+class Integrator(Protocol):
+    """Takes one step of a given length."""
+
+    def init(self, flow: Flow) -> PyTree:
+        """The state at the first point."""
+
+    def propose(self, flow: Flow, state: PyTree, time_step: Array) -> Proposal:
+        """Try a step from `flow.point`."""
+
+
+class Trial(NamedTuple):
+    """What a stepper is told about a proposed step s.
+
+    Attributes:
+        time_step: Δt of this trial.
+        valid: A step was formed, and x, f and the gradient are finite at its end.
+        change: f(x + s) - f(x); taken from the two slopes where rounding hides it.
+        slope: gᵀs at the start.
+        end_slope: gᵀs at the end.
+        resolution: How much f can change when x is rounded.
+        error: The integrator's truncation error, if it estimates one.
+        predicted: The change in f that the integrator expected, if it has a model.
+    """
+
+    time_step: Array
+    valid: Array
+    change: Array
+    slope: Array
+    end_slope: Array
+    resolution: Array
+    error: Array | None
+    predicted: Array | None
+
+
+class Decision(NamedTuple):
+    """A stepper's verdict: whether to `accept`, the next `time_step`, and its new `state`.
+
+    `error` is what the history records for the step, if not the integrator's estimate.
+    """
+
+    accept: Array
+    time_step: Array
+    state: PyTree = ()
+    error: Array | None = None
+
+
+class Stepper(Protocol):
+    """Picks Δt, and accepts or rejects each trial."""
+
+    def init(self, flow: Flow) -> tuple[Array, PyTree]:
+        """The first time step and the first state."""
+
+    def judge(self, state: PyTree, trial: Trial) -> Decision:
+        """Accept or reject `trial`."""
+
+
+_INTERFACES = {
+    "control": ("init", "update", "apply"),
+    "integrator": ("init", "propose"),
+    "stepper": ("init", "judge"),
+}
+# What one part may list in `needs`, and the part before it in `lacks`.
+DIAGONAL = "a diagonal control"
+ERROR = "an estimate of the truncation error"
+MODEL = "a prediction of the change in f"
+EULER = "a forward Euler step"
+
+
+def part_name(part: object) -> str:
+    """What to call a part in an error."""
+    return getattr(part, "name", type(part).__name__)
+
+
+@pytree_class
+class Method:
+    """A control, an integrator and a stepper. Their numeric settings are its pytree leaves.
+
+    Raises:
+        TypeError: An argument is not the kind of part that its place calls for.
+        ValueError: The parts cannot work together.
+    """
+
+    control: Control
+    integrator: Integrator
+    stepper: Stepper
+
+    def __post_init__(self) -> None:
+        for role, names in _INTERFACES.items():
+            part = getattr(self, role)
+            missing = [name for name in names if not callable(getattr(part, name, None))]
+            if missing or isinstance(part, type):
+                raise TypeError(
+                    f"Method's {role} must be an instance with the methods {', '.join(names)}; "
+                    f"got {part!r}. Call one of the factories in ecco_jax.{role}s."
+                )
+        for giver, taker in (self.control, self.integrator), (self.integrator, self.stepper):
+            for need in getattr(taker, "needs", ()):
+                if need in getattr(giver, "lacks", ()):
+                    raise ValueError(
+                        f"{part_name(taker)} cannot be combined with {part_name(giver)}: "
+                        f"it needs {need}."
+                    )

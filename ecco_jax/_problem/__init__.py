@@ -1,0 +1,1 @@
+"""The user's function: tracing it, working vectors, and the counted objective."""

@@ -1,0 +1,37 @@
+"""Where the classes in a stored state used to live.
+
+A pickle names the module of each class, so those names are part of what users have stored.
+"""
+
+import importlib
+import sys
+import types
+
+# For each old module, its classes by their old names, and where each is now.
+_CLASSES = {
+    "_diagonal": {"Diagonal": "controls._diagonal.Diagonal"},
+    "_explicit": {"Past": "integrators._explicit.Past"},
+    "_history": {"Record": "_machine.history.Record"},
+    "_implicit": {"DenseState": "integrators._implicit.DenseState"},
+    "_machine": {"Parts": "_machine.trial.Parts", "Run": "_machine.trial.Run"},
+    "_objective": {"Point": "_problem.objective.Point"},
+    "_optax_minibatch": {"MinibatchState": "_optax.minibatch.MinibatchState"},
+    "_optax_search": {"SearchState": "_optax.search.SearchState"},
+    "_relay": {"RelayMemory": "_solvers.relay.RelayMemory"},
+    "_secant": {"SecantState": "controls._secant.SecantState"},
+    "_solution": {"Solution": "_api.solution.Solution"},
+    "_source_stepping": {"Homotopy": "_solvers.source_stepping.Homotopy"},
+    "_status": {"Status": "_machine.status.Status"},
+    "_stepping": {"State": "_api.stepping.State"},
+    "_stopping": {"Monitor": "_machine.stopping.Monitor"},
+    "steppers": {"_Caution": "steppers._model_ratio.Caution", "_Search": "steppers._eatss.Search"},
+}
+
+
+def keep_old_names() -> None:
+    """Let `pickle` find each class under its old name. Call it once the package is imported."""
+    for old, classes in _CLASSES.items():
+        module = sys.modules.setdefault(f"ecco_jax.{old}", types.ModuleType(f"ecco_jax.{old}"))
+        for name, place in classes.items():
+            home, _, new_name = place.rpartition(".")
+            setattr(module, name, getattr(importlib.import_module(f"ecco_jax.{home}"), new_name))

@@ -1,0 +1,1 @@
+"""The bridge to `scipy.optimize.minimize`."""

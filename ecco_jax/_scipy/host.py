@@ -1,0 +1,141 @@
+"""The user's NumPy functions: called with copies, checked, counted, and not asked twice."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ecco_jax._scipy.differences import differences
+
+_DOUBLE, _SINGLE = float(np.finfo(np.float64).eps), float(np.finfo(np.float32).eps)
+_SCHEMES = ("2-point", "3-point")
+
+
+def _remembering(function: Callable[[np.ndarray], Any], count: int) -> Any:
+    """`function`, with its results at the latest `count` points kept."""
+    cached = functools.lru_cache(count)(lambda key: function(np.frombuffer(key).copy()))
+    return lambda x: cached(x.tobytes())
+
+
+def _real(name: str, result: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """A float64 copy of what `name` returned, which may differ from `shape` by axes of length 1."""
+    expected = f"an array of shape {shape}" if shape else "a real scalar"
+    pair = not shape and isinstance(result, tuple) and len(result) == 2
+    if pair or (array := np.asarray(result)).dtype.kind not in "fiubV":
+        advice = " If that is (value, gradient), pass jac=True." if pair else ""
+        raise TypeError(f"{name} must return {expected}; got {result!r:.80}.{advice}")
+    if array.squeeze().shape != tuple(length for length in shape if length != 1):
+        raise ValueError(f"{name} must return {expected}; got shape {array.shape}.")
+    return array.astype(np.float64).reshape(shape)
+
+
+def _fits_single(value: float) -> bool:
+    return abs(value) < 1e38 and float(np.float32(value)) == value
+
+
+class Functions:
+    """`fun`, `jac`, `hess` and `hessp` of one solve. A call answers the solver's `ask`."""
+
+    def __init__(
+        self, fun: Callable[..., Any], x0: np.ndarray, args: tuple, jac: Any, hess: Any, hessp: Any
+    ) -> None:
+        for name, given in ("jac", jac), ("hessp", hessp):
+            if given is not None and not callable(given):
+                raise TypeError(f"{name} must be a function or None; got {given!r:.60}.")
+        if not (hess is None or callable(hess) or hess in _SCHEMES):
+            raise TypeError(
+                f"hess must be a function, '2-point', '3-point' or None; got {hess!r:.60}. For a "
+                "quasi-Newton approximation, leave it out."
+            )
+        self._fun, self._jac, self._hess, self._hessp, self._args = fun, jac, hess, hessp, args
+        self.nfev = self.njev = self.nhev = 0
+        self.second_order = hess is not None or hessp is not None
+        self._kept = max(4, min(256, 2**20 // x0.size))
+        self.value = _remembering(self._value, self._kept)
+        self.gradient = _remembering(self._gradient, self._kept)
+        self._hessian = _remembering(self._call_hess, 1)
+        self._x0, self._double = x0, False
+        self.eps = self._precision(x0)
+        self.differences = differences(self.value, self.eps, x0)
+
+    def __call__(self, x: np.ndarray, vectors: np.ndarray | None = None) -> Sequence[np.ndarray]:
+        """The value and gradient at `x`, or the Hessian's products with `vectors` there."""
+        if vectors is None:
+            return self.evaluate(x)
+        rows = vectors.reshape(-1, vectors.shape[-1])
+        return [self._products(x.reshape(-1), rows).reshape(vectors.shape)]
+
+    def evaluate(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The value and gradient. Where the value is not finite, no gradient is asked for."""
+        value = self.value(x)
+        grad = self.gradient(x) if math.isfinite(value) else np.full_like(x, np.nan)
+        return np.asarray(value), grad
+
+    def refine(self, x: np.ndarray) -> None:
+        """From now on, use finite differences that suit the noise of f near `x`."""
+        self.differences = differences(self.value, self.eps, self._x0).refined(x, self.value(x))
+        self.gradient = _remembering(self._gradient, self._kept)
+
+    def _precision(self, x0: np.ndarray) -> float:
+        """The epsilon of `fun`. Its digits tell: `float(...)` would hide a float32 dtype."""
+        if not _fits_single(self.value(x0)):
+            return _DOUBLE
+        # A round start gives a round value in any precision, so look nearby too.
+        nudge = (np.abs(x0) + (x0 == 0)) * np.cos(1 + np.arange(x0.size)) / 2**16
+        nearby = self.value(x0 + nudge)
+        single = _fits_single(nearby) and (nearby != self.value(x0) or not self._double)
+        return _SINGLE if single else _DOUBLE
+
+    def _value(self, x: np.ndarray) -> float:
+        if not np.all(np.isfinite(x)):
+            return math.nan
+        self.nfev += 1
+        result = self._fun(x, *self._args)
+        value = float(_real("fun", result, ()))
+        self._double = np.asarray(result).itemsize >= 8
+        return value
+
+    def _gradient(self, x: np.ndarray) -> np.ndarray:
+        self.njev += 1
+        if self._jac is None:
+            return self.differences.gradient(x, self.value(x))
+        if getattr(self._jac, "__self__", None) is self._fun:
+            self.value(x)  # SciPy's wrapper for jac=True calls fun anyway, so count it.
+        return _real("jac", self._jac(x, *self._args), x.shape)
+
+    def _call_hess(self, x: np.ndarray) -> Any:
+        self.nhev += 1
+        result, shape = self._hess(x, *self._args), (x.size, x.size)
+        # Sparse matrices and linear operators have no `__array__`; only their products are used.
+        if getattr(result, "shape", None) == shape and not hasattr(result, "__array__"):
+            return result
+        return _real("hess", result, shape)
+
+    def _products(self, x: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        products = np.zeros(rows.shape)
+        if not (np.all(np.isfinite(x)) and np.all(np.isfinite(rows))):
+            return products + np.nan
+        if callable(self._hess):
+            hessian = self._hessian(x)
+            with np.errstate(all="ignore"):
+                return _real("hess", hessian @ rows.T, rows.T.shape).T
+        for index in np.flatnonzero(rows.any(axis=1)):
+            if self._hess is None:
+                self.nhev += 1
+                product = self._hessp(x.copy(), rows[index].copy(), *self._args)
+                products[index] = _real("hessp", product, x.shape)
+            else:
+                products[index] = self._gradient_difference(x, rows[index])
+        return products
+
+    def _gradient_difference(self, x: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        central = self._hess == "3-point"
+        accuracy = self.eps ** (2 / 3 if self._jac is None else 1)
+        sizes = np.maximum(np.abs(x), self.differences.floor)
+        step = accuracy ** (1 / 3 if central else 1 / 2) / np.max(np.abs(vector) / sizes)
+        ahead = self.gradient(x + step * vector)
+        behind = self.gradient(x - step * vector if central else x)
+        with np.errstate(all="ignore"):
+            return (ahead - behind) / (2 * step if central else step)

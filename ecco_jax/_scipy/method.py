@@ -1,0 +1,173 @@
+"""`scipy_method`: the solver as a custom method of `scipy.optimize.minimize`."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ecco_jax._machine.status import Status
+from ecco_jax._machine.stopping import Limits
+from ecco_jax._numerics.checks import check_range
+from ecco_jax._scipy.host import Functions
+from ecco_jax._scipy.solver import solve
+from ecco_jax._scipy.verdict import Survey
+from ecco_jax._solvers.plans import AnyMethod, make_limits, resolve
+
+_Watch = Callable[[np.ndarray, float], bool]
+# SciPy's own status and message for a solve that the callback stopped.
+_STOPPED = 99, "`callback` raised `StopIteration`."
+_MOST_ATTEMPTS = 6
+_SHOWN = ("fun", "nit", "nfev", "njev", "nhev")
+_ADVICE = {
+    Status.MAX_STEPS: "Reached maxiter; x is the best point so far. Raise it, or continue from x.",
+    Status.STALLED: (
+        "No step makes progress, but the gradient is not shown to be zero; x is the best point "
+        "found. Usual causes: a wrong jac, a tol below the rounding error, a kink or the edge of "
+        "the domain, or a noisy fun with no jac."
+    ),
+    Status.NONFINITE: "x, fun or its gradient is NaN or infinite, at x0 or after a fixed step.",
+}
+
+
+def scipy_method(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: tuple[Any, ...] = (),
+    *,
+    jac: Callable[..., Any] | None = None,
+    hess: Callable[..., Any] | str | None = None,
+    hessp: Callable[..., Any] | None = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callable[..., Any] | None = None,
+    tol: float | None = None,
+    gtol: float | None = None,
+    maxiter: int | None = None,
+    disp: bool = False,
+    method: str | AnyMethod = "auto",
+    **unknown: Any,
+) -> Any:
+    """Pass this as `method` to `scipy.optimize.minimize`. JAX never traces the functions.
+
+    The arguments up to `tol` are SciPy's. With no `jac`, gradients are central differences.
+    `bounds` and `constraints` are refused. The rest are entries of SciPy's `options`.
+
+    Args:
+        gtol: Succeed once max|g| ≤ gtol. It defaults to `tol`; with neither, the solve goes on
+            until x is stationary to the precision of `fun`.
+        maxiter: The most accepted steps.
+        disp: Print a summary at the end.
+        method: A name from `ecco_jax.methods`, or a method.
+
+    Returns:
+        An `OptimizeResult`. Its `status` is the number of a `Status`, or 99 if `callback` raised
+        `StopIteration`.
+
+    >>> from scipy.optimize import minimize, rosen
+    >>> import ecco_jax as ecco
+    >>> result = minimize(rosen, [-1.2, 1.0], method=ecco.scipy_method)
+    >>> print(result.success, result.x.round(5))
+    True [1. 1.]
+    """
+    from scipy.optimize import OptimizeResult, OptimizeWarning
+
+    _refuse_constraints(bounds, constraints)
+    if unknown:
+        warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, 3)
+    for name, value in ("tol", tol), ("maxiter", maxiter):
+        if value is not None:
+            check_range(name, value, 0, ends="[]")
+    method, x0, gtol = resolve(method), _start(x0), tol if gtol is None else gtol
+    limits = make_limits(method, None if gtol is None else float(gtol), None, maxiter)
+    watch = None if callback is None else _watcher(callback)
+    functions = Functions(fun, x0, args, jac, hess, hessp)
+    solver = _solve_by_differences if jac is None else solve
+    x, status, nit = solver(functions, x0, method, limits, watch)
+    code, message = int(status), _ADVICE.get(status, status.message)
+    if status == Status.RUNNING:
+        code, message = _STOPPED
+    lowest, grad = functions.evaluate(x)
+    result = OptimizeResult(x=x, fun=float(lowest), jac=grad.copy(), nit=nit)
+    result.update(nfev=functions.nfev, njev=functions.njev, nhev=functions.nhev)
+    result.update(success=status == Status.CONVERGED, status=code, message=message)
+    if disp:
+        print(message, *(f"{key:>8}: {result[key]}" for key in _SHOWN), sep="\n")
+    return result
+
+
+# shgo looks up `method.lower()` to learn which arguments to hand on. For this name it hands on
+# derivatives, and constraints, which are then refused.
+scipy_method.lower = lambda: "trust-constr"  # type: ignore[attr-defined]
+
+
+def _refuse_constraints(bounds: Any, constraints: Any) -> None:
+    if bounds is not None:
+        raise ValueError(
+            "ecco_jax.scipy_method is unconstrained and cannot keep to bounds. Use "
+            "method='L-BFGS-B', or change variables, as in x = exp(u) for x > 0."
+        )
+    if constraints is not None and not (isinstance(constraints, tuple | list) and not constraints):
+        raise ValueError(
+            "ecco_jax.scipy_method is unconstrained and cannot keep to constraints. Use "
+            "method='SLSQP' or 'trust-constr', or add a penalty to fun."
+        )
+
+
+def _start(x0: Any) -> np.ndarray:
+    x0 = np.atleast_1d(x0)
+    if np.iscomplexobj(x0):
+        raise TypeError("x0 must be real. For complex parameters, use ecco_jax.minimize.")
+    if x0.ndim != 1 or not x0.size:
+        raise ValueError(f"x0 must be a vector of at least one number; got shape {x0.shape}.")
+    return x0.astype(np.float64)
+
+
+def _watcher(callback: Callable[..., Any]) -> _Watch:
+    """SciPy hands a custom method the callback as it is, so its two signatures are told apart."""
+    from scipy.optimize import OptimizeResult
+
+    if not callable(callback):
+        raise TypeError(f"callback must be a function or None; got {callback!r:.60}.")
+    try:
+        wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    except ValueError:  # Some built-in functions have no signature.
+        wants_result = False
+
+    def watch(x: np.ndarray, value: float) -> bool:
+        try:
+            if wants_result:
+                callback(intermediate_result=OptimizeResult(x=x, fun=value))
+            else:
+                callback(x)
+        except StopIteration:
+            return True
+        return False
+
+    return watch
+
+
+def _solve_by_differences(
+    functions: Functions, x: np.ndarray, method: AnyMethod, limits: Limits, watch: _Watch | None
+) -> tuple[np.ndarray, Status, int]:
+    """Solve, and judge the end by values of f. If that fails, go on with finer differences."""
+    nit, gtol = 0, None if limits.gtol is None else float(limits.gtol)
+    start, floor = functions.value(x), functions.differences.floor
+    for attempt in range(_MOST_ATTEMPTS):
+        left = limits._replace(max_steps=limits.max_steps - nit)
+        x, status, steps = solve(functions, x, method, left, watch)
+        nit += steps
+        if status not in (Status.CONVERGED, Status.STALLED):
+            return x, status, nit
+        functions.refine(x)
+        survey = Survey(functions.differences, x, start)
+        stationary = survey.stationary(gtol)
+        lower = None if stationary and gtol is not None else survey.lower_point(floor)
+        if lower is not None:
+            x = lower
+        elif stationary:
+            return x, Status.CONVERGED, nit
+        elif attempt > 0:
+            break
+    return x, Status.STALLED, nit

@@ -1,0 +1,90 @@
+"""The state machine, staged for an objective that lives on the host."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from ecco_jax._api.request import in_dtype
+from ecco_jax._machine import trial as machine
+from ecco_jax._machine.status import Status
+from ecco_jax._machine.stopping import Limits
+from ecco_jax._machine.trial import Plan, Run
+from ecco_jax._problem.objective import Objective, Point, Precision
+from ecco_jax._problem.partition import Skeleton, is_array, partition
+from ecco_jax._scipy.host import Functions
+from ecco_jax._scipy.staging import ask, stage
+from ecco_jax._solvers.plans import AnyMethod, make_plan
+
+_ALL_STEPS = 2**30
+
+
+def solve(
+    functions: Functions,
+    x0: np.ndarray,
+    method: AnyMethod,
+    limits: Limits,
+    watch: Callable[[np.ndarray, float], bool] | None,
+) -> tuple[np.ndarray, Status, int]:
+    """The answer, the status and the steps taken.
+
+    `watch` gets x and f after each step. If it returns true, the solve is left `RUNNING`.
+    """
+    with jax.enable_x64(True):
+        settings, skeleton = partition(in_dtype((method, limits), x0.dtype), is_array)
+    settings = [np.asarray(leaf) for leaf in settings]
+    types = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in settings)
+    start, advance = _stage(x0.size, functions.eps, functions.second_order, skeleton, types)
+    run, nit = start(functions, x0, settings), 0
+    x: np.ndarray | Array = x0
+    while np.asarray(run.status) == Status.RUNNING:
+        run, x = advance(functions, run, settings, np.int32(1 if watch else _ALL_STEPS))
+        moved, nit = np.asarray(run.nit) > nit, int(np.asarray(run.nit))
+        if watch and moved and watch(np.array(run.point.x), float(np.asarray(run.point.value))):
+            return np.array(run.point.x), Status.RUNNING, nit
+    return np.array(x), Status(int(np.asarray(run.status))), nit
+
+
+def _objective(eps: float, second_order: bool) -> Objective:
+    def evaluate(x: Array) -> Point:
+        shapes = jax.ShapeDtypeStruct((), x.dtype), jax.ShapeDtypeStruct(x.shape, x.dtype)
+        return Point(x, *ask(shapes, x))
+
+    def linearize(x: Array) -> Callable[[Array], Array]:
+        if not second_order:
+            raise ValueError(
+                "This method needs second derivatives. Pass hess or hessp, or hess='3-point' for "
+                "finite differences, or use the method 'auto' or 'quasi_newton'."
+            )
+        return lambda vector: ask(jax.ShapeDtypeStruct(x.shape, x.dtype), x, vector)
+
+    return Objective(evaluate, linearize, Precision(eps, eps), lambda: True)
+
+
+@functools.lru_cache(32)
+def _stage(
+    size: int, eps: float, second_order: bool, skeleton: Skeleton, types: tuple[Any, ...]
+) -> tuple[Callable[..., Run], Callable[..., tuple[Run, Array]]]:
+    """The two programs of a solve. The user's functions are no part of them."""
+
+    def prepare(x: Array, settings: list[Any]) -> tuple[Plan, Objective, Limits]:
+        method, limits = skeleton.fill(settings)
+        # The plan is told the truth. A method that asks anyway gets the error of `linearize`.
+        known = _objective(eps, second_order)
+        known.twice_differentiable = lambda: second_order
+        return make_plan(method, known, x, limits), _objective(eps, second_order), limits
+
+    def start(x: Array, settings: list[Any]) -> Run:
+        plan, objective, limits = prepare(x, settings)
+        return machine.start(plan, objective, objective.evaluate(x), limits)
+
+    def advance(run: Run, settings: list[Any], steps: Array) -> tuple[Run, Array]:
+        plan, objective, limits = prepare(run.point.x, settings)
+        run = machine.advance(plan, objective, run, limits, steps)
+        return run, machine.answer(run).x
+
+    staged, run = stage(start, jax.ShapeDtypeStruct((size,), np.float64), list(types))
+    return staged, stage(advance, run, list(types), np.int32(0))[0]

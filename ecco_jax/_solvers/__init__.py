@@ -1,0 +1,1 @@
+"""What runs a whole solve: the named methods, `auto`, source stepping, and the loops."""

@@ -1,0 +1,122 @@
+"""Source stepping: a homotopy that turns off, in stages, a source that holds x at its start."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from ecco_jax._machine import trial as machine
+from ecco_jax._machine.status import Status
+from ecco_jax._machine.stopping import Limits, start_status
+from ecco_jax._machine.trial import Plan, Run
+from ecco_jax._numerics.classes import pytree_class
+from ecco_jax._numerics.devices import when, while_loop
+from ecco_jax._numerics.tree import PyTree, dot, max_abs, select
+from ecco_jax._parts import Scalar
+from ecco_jax._problem.objective import Objective, Point
+
+# An early stage ends once its gradient has fallen to this share of what the stage began with.
+_STAGE_TOLERANCE = 0.1
+# It may also be unbounded below, so it gets at most this many steps.
+_STAGE_STEPS = 200
+
+
+class Homotopy(NamedTuple):
+    """The source, the stage, and the inner method's run on the shifted objective."""
+
+    origin: PyTree
+    source: PyTree
+    stage: Array
+    stage_end: Array
+    inner: Run
+
+
+def _shift(point: Point, memory: Homotopy, strength: Array) -> Point:
+    """The point on f(x) - strength g₀ᵀ(x - x₀); a negative strength undoes it."""
+    work = dot(memory.source, optax.tree.sub(point.x, memory.origin))
+    off = strength == 0
+    value = jnp.where(off, point.value, point.value - (strength * work).astype(point.value.dtype))
+    return point._replace(
+        value=value, grad=optax.tree.add_scale(point.grad, -strength, memory.source)
+    )
+
+
+@pytree_class
+class SourceStepping:
+    """See `ecco_jax.source_stepping`. `method` is a plan by the time that it runs.
+
+    Each lap of the loop is one step of the inner method, so that the run's point, history and best
+    point are always those of the user's objective.
+    """
+
+    method: Any
+    step: Scalar
+
+    def _strength(self, stage: Array, like: Array) -> Array:
+        """1 - γ, exactly zero from the last stage on."""
+        strength = 1 - stage.astype(like.dtype) * self.step
+        return jnp.where(strength > 1e-3 * self.step, strength, 0).astype(like.dtype)
+
+    def start(self, objective: Objective, run: Run, limits: Limits) -> Run:
+        point = run.point
+        memory = Homotopy(point.x, point.grad, jnp.int32(1), run.nit + _STAGE_STEPS, run)
+        memory = self._begin_stage(objective, run, memory, point, limits)
+        return run._replace(
+            status=start_status(point, limits),
+            nfev=memory.inner.nfev,
+            nhev=memory.inner.nhev,
+            memory=memory,
+            best=point,
+        )
+
+    def _begin_stage(
+        self, objective: Objective, run: Run, memory: Homotopy, point: Point, limits: Limits
+    ) -> Homotopy:
+        plan: Plan = self.method
+        strength = self._strength(memory.stage, max_abs(point.grad))
+        inner = Run(_shift(point, memory, strength), run.status, run.nit, run.nfev, run.nhev, ())
+        inner = plan.start(self._shifted(objective, memory, strength), inner, limits)
+        return memory._replace(inner=inner._replace(best=None), stage_end=run.nit + _STAGE_STEPS)
+
+    def _shifted(self, objective: Objective, memory: Homotopy, strength: Array) -> Objective:
+        return objective._adjusted(lambda point: _shift(point, memory, strength))
+
+    def advance(self, objective: Objective, run: Run, limits: Limits, until: Array) -> Run:
+        def lap(run: Run) -> Run:
+            return self._lap(objective, run, limits)
+
+        return while_loop(lambda run: machine.may_continue(run, limits, until), lap, run)
+
+    def _lap(self, objective: Objective, run: Run, limits: Limits) -> Run:
+        plan: Plan = self.method
+        memory: Homotopy = run.memory
+        pull = max_abs(memory.source)
+        strength = self._strength(memory.stage, pull)
+        inner = memory.inner._replace(last=machine.first_record(memory.inner))
+        inner = plan.advance(self._shifted(objective, memory, strength), inner, limits, run.nit + 1)
+        moved, point = inner.nit > run.nit, _shift(inner.point, memory, -strength)
+        assert inner.last is not None
+        record = inner.last._replace(fun=point.value, grad_norm=max_abs(point.grad))
+        run = run._replace(point=point, nit=inner.nit, nfev=inner.nfev, nhev=inner.nhev)
+        # An early stage's status counts only if f itself, and not just the source's work, plunged.
+        plunged = (inner.status == Status.UNBOUNDED) & (point.value < inner.point.value / 2)
+        early = (strength > 0) & ~plunged
+        run = machine.remember(run, record, moved)._replace(
+            status=select(early, Status.RUNNING, inner.status),
+            memory=memory._replace(inner=inner._replace(last=None)),
+        )
+        solved = max_abs(inner.point.grad) <= _STAGE_TOLERANCE * self.step * pull
+        over = solved | (inner.status != Status.RUNNING) | (inner.nit >= memory.stage_end)
+
+        def next_stage(run: Run) -> Run:
+            # A stage that ran away from its steady state is undone, back to the lowest f so far.
+            assert run.best is not None
+            lost = ~solved & (max_abs(run.point.grad) > pull) | (inner.status == Status.UNBOUNDED)
+            point = objective.recounted().evaluate(select(lost, run.best.x, run.point.x))
+            run = run._replace(point=point, nfev=run.nfev + 1)
+            later = run.memory._replace(stage=memory.stage + 1)
+            later = self._begin_stage(objective, run, later, point, limits)
+            return run._replace(memory=later, nfev=later.inner.nfev, nhev=later.inner.nhev)
+
+        return when(early & over, next_stage, run)

@@ -1,0 +1,73 @@
+"""The paper's two controls, which drain the adjoint circuit's charge."""
+
+import dataclasses
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from ecco_jax._numerics.classes import STATIC, pytree_class
+from ecco_jax._numerics.devices import filled_like
+from ecco_jax._numerics.tree import PyTree, clip, dot, max_abs
+from ecco_jax._parts import Scalar
+from ecco_jax._problem.objective import Objective, Point
+
+
+def _unit_gradient(point: Point) -> tuple[PyTree, Array]:
+    """g / max|g| and max|g|. Products of the first cannot overflow where those of g would."""
+    size = max_abs(point.grad)
+    size = jnp.maximum(size, jnp.finfo(size.dtype).tiny)
+    return jax.tree.map(lambda g: g / size, point.grad), size
+
+
+@pytree_class
+class _Charge:
+    """What the paper's two controls share. The state is z."""
+
+    delta: Scalar
+    normalize: str | None = dataclasses.field(metadata=STATIC)
+
+    def apply(self, state: PyTree, vector: PyTree) -> PyTree:
+        return optax.tree.mul(state, vector)
+
+    def _truncate(self, power: PyTree, size: Array, exponent: float) -> PyTree:
+        """max(power size² / δ, 1) ** exponent, normalised, without forming size²."""
+        info = jnp.finfo(size.dtype)
+        huge = float(info.max) / 8
+        floor = clip(self.delta / size / size, float(info.tiny), huge)
+        z = jax.tree.map(lambda p: clip(p, floor, huge) ** exponent, power)
+        unit = floor**exponent if self.normalize is None else max_abs(z)
+        z = jax.tree.map(lambda leaf: clip(leaf / unit, float(info.tiny), huge), z)
+        return optax.tree.scale(jax.lax.rsqrt(dot(z, z)), z) if self.normalize == "l2" else z
+
+
+@pytree_class
+class SecondOrder(_Charge):
+    name: ClassVar = "controls.second_order"
+    memoryless: ClassVar = True
+
+    def init(self, objective: Objective, point: Point) -> PyTree:
+        unit, size = _unit_gradient(point)
+        return self._truncate(optax.tree.mul(unit, objective.hvp(point.x, unit)), size, 1)
+
+    def update(
+        self, objective: Objective, state: PyTree, old: Point, new: Point, time_step: Array
+    ) -> PyTree:
+        return self.init(objective, new)
+
+
+@pytree_class
+class FirstOrder(_Charge):
+    name: ClassVar = "controls.first_order"
+
+    def init(self, objective: Objective, point: Point) -> PyTree:
+        return self._truncate(filled_like(point.x), _unit_gradient(point)[1], 0.5)
+
+    def update(
+        self, objective: Objective, state: PyTree, old: Point, new: Point, time_step: Array
+    ) -> PyTree:
+        unit, size = _unit_gradient(new)
+        power = jax.tree.map(lambda u, g: u * (g / size - u) / time_step, unit, old.grad)
+        return self._truncate(power, size, 0.5)

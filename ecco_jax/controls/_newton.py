@@ -1,0 +1,58 @@
+"""The Hessian as the capacitors."""
+
+import dataclasses
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from ecco_jax._numerics import dense
+from ecco_jax._numerics.classes import STATIC, pytree_class
+from ecco_jax._numerics.devices import while_loop
+from ecco_jax._numerics.tree import PyTree, max_abs
+from ecco_jax._parts import DIAGONAL
+from ecco_jax._problem.objective import Objective, Point
+
+
+@pytree_class
+class Newton:
+    """The state is the Cholesky factor of Z."""
+
+    name: ClassVar = "controls.newton"
+    memoryless: ClassVar = True
+    lacks: ClassVar = (DIAGONAL,)
+    memory_limit: int = dataclasses.field(metadata=STATIC)
+
+    def init(self, objective: Objective, point: Point) -> Array:
+        dense.check_dense_size("newton_flow", point.x, self.memory_limit)
+        hessian = objective.hessian(point.x)
+        objective.charge(products=len(hessian))
+        hessian = jnp.where(jnp.isfinite(hessian), hessian, 0)
+        eye = jnp.eye(len(hessian), dtype=hessian.dtype)
+        # Without curvature, the shift makes a unit time step about as long as x.
+        size = max_abs(hessian)
+        flat = max_abs(point.grad) / jnp.maximum(max_abs(point.x), 1)
+        least = jnp.maximum(jnp.where(size > 0, 1e-6 * size, flat), jnp.finfo(size.dtype).tiny)
+        first = jnp.maximum(-2 * jnp.min(jnp.diagonal(hessian)), least)
+
+        def shifted(carry: tuple) -> tuple:
+            _, _, shift, tries = carry
+            return (
+                *dense.cholesky(hessian + shift * eye),
+                jnp.maximum(4 * shift, first),
+                tries + 1,
+            )
+
+        # 20 fourfold shifts pass n max|H|, which bounds every eigenvalue.
+        start = eye, jnp.array(False), jnp.zeros_like(size), jnp.int32(0)
+        return while_loop(lambda c: ~c[1] & (c[3] < 20), shifted, start)[0]
+
+    def update(
+        self, objective: Objective, state: Array, old: Point, new: Point, time_step: Array
+    ) -> Array:
+        return self.init(objective, new)
+
+    def apply(self, state: Array, vector: PyTree) -> PyTree:
+        flat, unravel = ravel_pytree(vector)
+        return unravel(dense.cholesky_solve(state, flat))

@@ -1,0 +1,47 @@
+"""Capacitors that only set the units: none, or the size of each variable."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ecco_jax._numerics.classes import pytree_class
+from ecco_jax._numerics.tree import PyTree, typical_size
+from ecco_jax._problem.objective import Objective, Point
+
+
+@pytree_class
+class Identity:
+    name: ClassVar = "controls.identity"
+
+    def init(self, objective: Objective, point: Point) -> PyTree:
+        return ()
+
+    def update(
+        self, objective: Objective, state: PyTree, old: Point, new: Point, time_step: Array
+    ) -> PyTree:
+        return ()
+
+    def apply(self, state: PyTree, vector: PyTree) -> PyTree:
+        return vector
+
+
+@pytree_class
+class Relative:
+    """The state is X, and the fixed unit that keeps X² in range."""
+
+    name: ClassVar = "controls.relative"
+
+    def init(self, objective: Objective, point: Point) -> tuple[PyTree, Array]:
+        return typical_size(point.x)
+
+    def update(
+        self, objective: Objective, state: PyTree, old: Point, new: Point, time_step: Array
+    ) -> tuple[PyTree, Array]:
+        sizes, unit = state
+        return jax.tree.map(lambda size, x: jnp.maximum(size, jnp.abs(x)), sizes, new.x), unit
+
+    def apply(self, state: PyTree, vector: PyTree) -> PyTree:
+        sizes, unit = state
+        return jax.tree.map(lambda size, v: (size / unit) ** 2 * v, sizes, vector)

@@ -1,0 +1,116 @@
+"""Coupled capacitors: Z⁻¹ as a limited-memory BFGS operator over a learnt diagonal."""
+
+import dataclasses
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from ecco_jax._numerics.classes import STATIC, pytree_class
+from ecco_jax._numerics.devices import filled_like
+from ecco_jax._numerics.tree import (
+    PyTree,
+    clip,
+    dtype_of,
+    explicitly_sharded,
+    max_abs,
+    select,
+    total,
+)
+from ecco_jax._parts import DIAGONAL
+from ecco_jax._problem.objective import Objective, Point
+from ecco_jax.controls._diagonal import Diagonal, learn_diagonal, start_diagonal
+
+_FULL = jax.lax.Precision.HIGHEST
+
+
+class SecantState(NamedTuple):
+    """A ring of pairs (s, y), each scaled to sᵀy = 1. Empty slots are zero.
+
+    `coupling` is the inverse of the matrix of sᵢᵀyⱼ over pairs with i no newer than j. With it the
+    two-loop recursion becomes four matrix-vector products.
+    """
+
+    diagonal: Diagonal
+    steps: PyTree
+    changes: PyTree
+    coupling: Array
+    pairs: Array
+
+
+def _project(rows: PyTree, vector: PyTree) -> Array:
+    """The inner product of each stored row with `vector`."""
+
+    def leaf(stack: Array, v: Array) -> Array:
+        sharding = jax.typeof(v).sharding.update(spec=()) if explicitly_sharded(v) else None
+        return jnp.tensordot(stack, v, v.ndim, precision=_FULL, out_sharding=sharding)
+
+    return total(jax.tree.leaves(jax.tree.map(leaf, rows, vector)))
+
+
+def _combine(weights: Array, rows: PyTree) -> PyTree:
+    """A weighted sum of the stored rows."""
+    return jax.tree.map(lambda stack: jnp.tensordot(weights, stack, 1, precision=_FULL), rows)
+
+
+@pytree_class
+class Secant:
+    """See `ecco_jax.controls.quasi_newton`."""
+
+    name: ClassVar = "controls.quasi_newton"
+    lacks: ClassVar = (DIAGONAL,)
+    memory: int = dataclasses.field(metadata=STATIC)
+
+    def init(self, objective: Objective, point: Point) -> SecantState:
+        dtype = dtype_of(point.x)
+        # Until a pair is stored, a unit time step moves x by at most its own size, or 1 at zero.
+        size = max_abs(point.x)
+        reach = select(size > 0, jnp.minimum(size, 1), jnp.ones_like(size))
+        info = jnp.finfo(dtype)
+        scale = clip(reach / max_abs(point.grad), float(info.tiny), float(info.max) ** 0.9)
+        zeros = filled_like(point.x)
+        rows = jax.tree.map(lambda z: jax.lax.broadcast(z, (self.memory,)), zeros)
+        coupling = jnp.zeros((self.memory, self.memory), dtype)
+        diagonal = start_diagonal(zeros, scale)
+        return SecantState(diagonal, rows, rows, coupling, jnp.int32(0))
+
+    def update(
+        self, objective: Objective, state: SecantState, old: Point, new: Point, time_step: Array
+    ) -> SecantState:
+        return self.update_if(jnp.array(True), state, old, new)
+
+    def update_if(self, wanted: Array, state: SecantState, old: Point, new: Point) -> SecantState:
+        """`update` where `wanted` holds. It touches one slot, so the ring is never copied."""
+        s, y = optax.tree.sub(new.x, old.x), optax.tree.sub(new.grad, old.grad)
+        diagonal, curvature = learn_diagonal(state.diagonal, s, y)
+        # The curvature check: only a pair with sᵀy > 0 keeps the capacitors passive.
+        wanted &= (curvature > jnp.finfo(curvature.dtype).tiny) & jnp.isfinite(curvature)
+        s, y = optax.tree.scale(jax.lax.rsqrt(curvature), (s, y))
+        diagonal = select(wanted, diagonal, state.diagonal)
+        slot = jax.lax.rem(state.pairs, jnp.int32(self.memory))
+
+        def write(stack: Array, row: Array) -> Array:
+            kept = jax.lax.dynamic_index_in_dim(stack, slot, 0, False, allow_negative_indices=False)
+            row = jnp.where(wanted, row, kept)
+            return jax.lax.dynamic_update_index_in_dim(
+                stack, row, slot, 0, allow_negative_indices=False
+            )
+
+        steps, changes = jax.tree.map(write, (state.steps, state.changes), (s, y))
+        here = jnp.arange(self.memory, dtype=jnp.int32) == slot
+        others = jnp.where(here[:, None] | here[None, :], 0, state.coupling)
+        column = jnp.where(here, 1, -jnp.sum(others * _project(steps, y)[None, :], axis=1))
+        coupling = jnp.where(here[None, :], column[:, None], others)
+        coupling = jnp.where(wanted, coupling, state.coupling)
+        return SecantState(
+            diagonal, steps, changes, coupling, state.pairs + wanted.astype(jnp.int32)
+        )
+
+    def apply(self, state: SecantState, vector: PyTree) -> PyTree:
+        first = jnp.sum(state.coupling * _project(state.steps, vector)[None, :], axis=1)
+        rest = optax.tree.sub(vector, _combine(first, state.changes))
+        rest = optax.tree.mul(state.diagonal.chosen, rest)
+        second = jnp.sum(state.coupling * (first - _project(state.changes, rest))[:, None], axis=0)
+        return optax.tree.add(rest, _combine(second, state.steps))

@@ -1,0 +1,126 @@
+"""Explicit integrators: forward Euler, RK4, and momentum."""
+
+import dataclasses
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from ecco_jax._numerics.classes import STATIC, pytree_class
+from ecco_jax._numerics.devices import filled_like
+from ecco_jax._numerics.tree import PyTree, dtype_of, largest, max_abs, total, where
+from ecco_jax._parts import ERROR, EULER, MODEL, Flow, Proposal, Scalar
+
+
+def _advance(flow: Flow, time_step: Array, velocity: PyTree) -> Flow:
+    """The circuit after moving at `velocity` for `time_step`."""
+    x = optax.tree.add_scale(flow.point.x, time_step, velocity)
+    return flow.move(flow.objective.evaluate(x), time_step)
+
+
+def _distance(a: PyTree, b: PyTree) -> Array:
+    return largest(lambda u, v: jnp.abs(u - v), a, b)
+
+
+@pytree_class
+class ForwardEuler:
+    """See `ecco_jax.integrators.forward_euler`."""
+
+    estimate_error: bool = dataclasses.field(metadata=STATIC)
+
+    @property
+    def name(self) -> str:
+        return "integrators.forward_euler" + ("" if self.estimate_error else "(error=None)")
+
+    @property
+    def lacks(self) -> tuple[str, ...]:
+        return (MODEL,) if self.estimate_error else (MODEL, ERROR)
+
+    def init(self, flow: Flow) -> PyTree:
+        return ()
+
+    def propose(self, flow: Flow, state: PyTree, time_step: Array) -> Proposal:
+        velocity = flow.velocity()
+        if not self.estimate_error:
+            x = optax.tree.add_scale(flow.point.x, time_step, velocity)
+            return Proposal(flow.objective.evaluate(x))
+        end = _advance(flow, time_step, velocity)
+        error = time_step / 2 * _distance(velocity, end.velocity())
+        return Proposal(end.point, error=error, flow=end)
+
+
+class Past(NamedTuple):
+    """The two points before this one, newest first. A zero gap means there is no such point."""
+
+    x: tuple[PyTree, PyTree]
+    velocity: tuple[PyTree, PyTree]
+    gaps: tuple[Array, Array]
+
+
+def _extrapolation_gap(past: Past, x: PyTree, velocity: PyTree, end: PyTree, dt: Array) -> Array:
+    """How far `end` is from the quintic through the last three points and slopes."""
+    # Times in units of this step, so that the quintic is evaluated at 1.
+    nodes = [0 * dt, -past.gaps[0] / dt, -(past.gaps[0] + past.gaps[1]) / dt]
+    miss = optax.tree.sub(x, end)
+    for i, (place, slope) in enumerate(zip((x, *past.x), (velocity, *past.velocity), strict=True)):
+        node, a, b = nodes[i], nodes[i - 1], nodes[i - 2]
+        basis = ((1 - a) / (node - a) * (1 - b) / (node - b)) ** 2
+        weight = (1 - 2 * (1 - node) * (1 / (node - a) + 1 / (node - b))) * basis
+        miss = optax.tree.add_scale(miss, weight, optax.tree.sub(place, x))
+        miss = optax.tree.add_scale(miss, (1 - node) * basis * dt, slope)
+    return max_abs(miss)
+
+
+@pytree_class
+class RungeKutta:
+    """See `ecco_jax.integrators.rk4`."""
+
+    name: ClassVar = "integrators.rk4"
+    lacks: ClassVar = (MODEL, EULER)
+    error: str = dataclasses.field(metadata=STATIC)
+
+    def init(self, flow: Flow) -> PyTree:
+        if self.error == "embedded":
+            return ()
+        x, gap = flow.point.x, jnp.zeros((), dtype_of(flow.point.x))
+        return Past((x, x), (filled_like(x),) * 2, (gap, gap))
+
+    def propose(self, flow: Flow, state: PyTree, time_step: Array) -> Proposal:
+        slopes = [flow.velocity()]
+        for fraction in 0.5, 0.5, 1.0:
+            slopes.append(_advance(flow, fraction * time_step, slopes[-1]).velocity())
+        mean = jax.tree.map(lambda a, b, c, d: total([a, 2 * b, 2 * c, d]) / 6, *slopes)
+        end = _advance(flow, time_step, mean)
+        error = time_step / 6 * _distance(slopes[3], end.velocity())
+        if self.error == "history":
+            x = flow.point.x
+            gap = _extrapolation_gap(state, x, slopes[0], end.point.x, time_step)
+            error = jnp.where(state.gaps[1] > 0, gap / 30, error)
+            state = Past(
+                (x, state.x[0]), (slopes[0], state.velocity[0]), (time_step, state.gaps[0])
+            )
+        # Across a kink the slopes can cancel, and a step that goes nowhere would pass any test.
+        error = where(max_abs(mean) > 0, error, jnp.inf)
+        return Proposal(end.point, state, error, flow=end)
+
+
+@pytree_class
+class Momentum:
+    """See `ecco_jax.integrators.momentum`. The state is the accumulated velocity."""
+
+    name: ClassVar = "integrators.momentum"
+    lacks: ClassVar = (ERROR, MODEL, EULER)
+    decay: Scalar
+    nesterov: bool = dataclasses.field(metadata=STATIC)
+
+    def init(self, flow: Flow) -> PyTree:
+        return filled_like(flow.point.x)
+
+    def propose(self, flow: Flow, state: PyTree, time_step: Array) -> Proposal:
+        velocity = flow.velocity()
+        state = optax.tree.add_scale(velocity, self.decay, state)
+        direction = optax.tree.add_scale(velocity, self.decay, state) if self.nesterov else state
+        x = optax.tree.add_scale(flow.point.x, time_step, direction)
+        return Proposal(flow.objective.evaluate(x), state)

@@ -1,0 +1,33 @@
+"""A time step that follows a schedule."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from ecco_jax._numerics.classes import STATIC, pytree_class
+from ecco_jax._numerics.tree import (
+    dtype_of,
+)
+from ecco_jax._parts import Decision, Flow, Scalar, Trial
+
+
+@pytree_class
+class Fixed:
+    """The state counts steps."""
+
+    name: ClassVar = "steppers.fixed"
+    monotone: ClassVar = False
+    scale: Scalar
+    schedule: Callable[[Array], Scalar] | None = dataclasses.field(metadata=STATIC)
+
+    def _at(self, count: Array, dtype: jnp.dtype) -> Array:
+        return jnp.asarray(self.scale if self.schedule is None else self.schedule(count), dtype)
+
+    def init(self, flow: Flow) -> tuple[Array, Array]:
+        return self._at(jnp.int32(0), dtype_of(flow.point.x)), jnp.int32(0)
+
+    def judge(self, state: Array, trial: Trial) -> Decision:
+        return Decision(jnp.array(True), self._at(state + 1, trial.time_step.dtype), state + 1)

@@ -1,0 +1,19 @@
+"""Rules that several steppers share."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ecco_jax._numerics.tree import (
+    clip,
+)
+from ecco_jax._parts import Scalar, Trial
+
+
+def bounded(time_step: Array) -> Array:
+    info = jnp.finfo(time_step.dtype)
+    return clip(time_step, 16 * float(info.tiny), float(info.max) ** 0.9)
+
+
+def decreases(trial: Trial, c: Scalar) -> Array:
+    """The stability test. A step that points uphill earns no right to raise f."""
+    return trial.valid & (trial.change <= c * jnp.minimum(trial.slope, 0))

@@ -1,0 +1,183 @@
+import dataclasses
+import json
+import os
+import pickle
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import ecco_jax as ecco
+from ecco_jax._api.stepping import FORMAT_VERSION
+from tests.data import make_states
+from tests.processes import TESTS, environment
+
+SETTINGS = {"method": "quasi_newton", "has_aux": True, "gtol": 1e-12}
+X0 = {"w": np.array([-1.2, 1.0]), "half": jnp.ones(2, jnp.bfloat16), "z/1": [np.complex64(1j)]}
+
+
+def fun(x):
+    w, rest = x["w"], jnp.sum(x["half"].astype(float) ** 2) + jnp.abs(x["z/1"][0] - 2) ** 2
+    return 100 * (w[1] - w[0] ** 2) ** 2 + (1 - w[0]) ** 2 + rest, {"rest": rest, "up": w > 0}
+
+
+def advanced(state, steps):
+    for _ in range(steps):
+        state, _ = ecco.step(fun, state, **SETTINGS)
+    return state
+
+
+def outline(fun, x0, **settings):
+    """The shapes of a state, which are all that `load` needs."""
+    return jax.eval_shape(lambda: ecco.init(fun, x0, **settings))
+
+
+def assert_identical(actual, expected):
+    assert jax.tree.structure(actual) == jax.tree.structure(expected)
+    for a, b in zip(jax.tree.leaves(actual), jax.tree.leaves(expected), strict=True):
+        assert (a.dtype, a.shape) == (b.dtype, b.shape)
+        assert np.asarray(a).tobytes() == np.asarray(b).tobytes()
+
+
+@pytest.fixture(scope="module")
+def state():
+    return advanced(ecco.init(fun, X0, **SETTINGS), 4)
+
+
+@pytest.fixture
+def path(state, tmp_path):
+    ecco.save(tmp_path / "state.ckpt", state)
+    return tmp_path / "state.ckpt"
+
+
+def test_resumes_bit_for_bit_in_a_new_process(state, path):
+    subprocess.run([sys.executable, __file__, path], env=environment(), check=True, timeout=300)
+    expected = advanced(state, 6)
+    assert expected.nit == 10
+    assert_identical(ecco.load(path, state), expected)
+
+
+def test_file_is_plain_arrays_under_key_paths(state, path):
+    assert os.listdir(path.parent) == [path.name]
+    with np.load(path, allow_pickle=False) as archive:
+        np.testing.assert_array_equal(archive[".x['w']"], state.x["w"])
+        assert archive[".version"] == json.loads(str(archive["header"]))["version"]
+    assert_identical(ecco.load(str(path), outline(fun, X0, **SETTINGS)), state)
+
+
+def test_batch_with_a_random_key_in_aux(path):
+    keyed = lambda x: (x**2, jax.random.key(7))
+    start = lambda x: ecco.init(keyed, x, method="heavy_ball", has_aux=True)
+    batch = jax.vmap(start)(jnp.arange(3.0))
+    ecco.save(path, batch)
+    loaded = ecco.load(path, jax.eval_shape(jax.vmap(start), jnp.zeros(3)))
+    assert np.all(loaded.aux == batch.aux)
+    bits = lambda leaf: jax.random.key_data(leaf) if leaf.dtype == batch.aux.dtype else leaf
+    assert_identical(*jax.tree.map(bits, (loaded, batch)))
+
+
+def test_failed_write_keeps_the_old_file(state, path, monkeypatch):
+    def full_disk(file, **arrays):
+        file.write(b"half")
+        raise OSError("no space")
+
+    monkeypatch.setattr(np, "savez", full_disk)
+    with pytest.raises(OSError, match="no space"):
+        ecco.save(path, state)
+    assert os.listdir(path.parent) == [path.name]
+    assert_identical(ecco.load(path, state), state)
+
+
+@pytest.mark.parametrize(
+    ("x0", "settings", "message"),
+    [
+        (X0, {"method": "fe_gradient"}, "another method"),
+        (X0, {"method": ecco.methods.quasi_newton(memory=3)}, "other settings.*shape"),
+        (X0 | {"w": np.zeros(3)}, {}, r"another problem.*x\['w'\] has shape \(2,\).*\(3,\)"),
+        (X0 | {"half": np.ones(2)}, {}, "bfloat16 in the file and float64 in like"),
+        (X0 | {"more": 1.0}, {}, r"Only like has state.*\['more'\]"),
+    ],
+)
+def test_state_that_does_not_fit(path, x0, settings, message):
+    with pytest.raises(ValueError, match=message):
+        ecco.load(path, outline(fun, x0, **SETTINGS | settings))
+
+
+def test_float64_is_never_narrowed(state, path):
+    with jax.enable_x64(False):
+        for like in outline(fun, X0, **SETTINGS), state:
+            with pytest.raises(ValueError, match="float64.*jax_enable_x64"):
+                ecco.load(path, like)
+
+
+def test_newer_version(state, path):
+    ecco.save(path, dataclasses.replace(state, version=state.version + 1))
+    with pytest.raises(ValueError, match=f"version {FORMAT_VERSION + 1}.*Upgrade"):
+        ecco.load(path, state)
+
+
+def test_damaged_and_foreign_files(state, path):
+    good = path.read_bytes()
+    value = np.asarray(state.x["w"]).tobytes()
+    contents = [b"", good[:-1], good[: len(good) // 2], good.replace(value, value[::-1])]
+    contents += [good.replace(b"\n", b"\r\n"), b"x,y\n1,2\n", pickle.dumps(state)]
+    for arrays in {"x": np.ones(2)}, {"header": "[]"}, {"header": np.array([{}])}:
+        np.savez(path.with_suffix(".npz"), **arrays)
+        contents.append(path.with_suffix(".npz").read_bytes())
+    for content in contents:
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="state.ckpt was not written by.*truncated"):
+            ecco.load(path, state)
+
+
+def test_wrong_arguments(state, path):
+    with pytest.raises(TypeError, match="not a tuple.*pair"):
+        ecco.save(path, (state, None))
+    with pytest.raises(TypeError, match="like must be a State"):
+        ecco.load(path, X0)
+    with pytest.raises(TypeError, match="inside jit"):
+        jax.jit(lambda state: ecco.save(path, state))(state)
+    with pytest.raises(FileNotFoundError, match="no folder"):
+        ecco.save(path.parent / "missing" / "state", state)
+    with pytest.raises(FileNotFoundError):
+        ecco.load(path.parent / "missing", state)
+
+
+def test_pickle_and_savez_of_leaves(state, tmp_path):
+    assert_identical(advanced(pickle.loads(pickle.dumps(state)), 2), advanced(state, 2))
+    leaves, structure = jax.tree.flatten(state)
+    np.savez(tmp_path / "leaves", *leaves)
+    with np.load(tmp_path / "leaves.npz") as archive:
+        # NumPy forgets the name of bfloat16.
+        read = [archive[f"arr_{i}"].view(leaf.dtype) for i, leaf in enumerate(leaves)]
+    assert_identical(advanced(structure.unflatten(read), 2), advanced(state, 2))
+
+
+def test_orbax(state, tmp_path):
+    orbax = pytest.importorskip("orbax.checkpoint")
+    with orbax.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "orbax", state)
+        checkpointer.wait_until_finished()
+        restored = checkpointer.restore(tmp_path / "orbax", ecco.init(fun, X0, **SETTINGS))
+    assert_identical(restored, state)
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("name", make_states.CASES)
+def test_stored_states_open_and_finish(name, version):
+    size, method = make_states.CASES[name]
+    like = outline(make_states.fun, np.zeros(size), method=method)
+    state = ecco.load(TESTS / "data" / f"state_v{version}_{name}.npz", like)
+    assert state.nit == make_states.STEPS and not state.done
+    while not state.done:
+        state, _ = ecco.step(make_states.fun, state, method=method, gtol=1e-7, max_steps=500)
+    assert state.success
+    np.testing.assert_allclose(state.x, make_states.minimiser(size), atol=1e-6)
+
+
+if __name__ == "__main__":
+    resumed = ecco.load(sys.argv[1], outline(fun, X0, **SETTINGS))
+    ecco.save(sys.argv[1], advanced(resumed, 6))

@@ -1,0 +1,56 @@
+"""Checks of `as_optax` on four devices. test_optax_devices.py runs them in their own process."""
+
+import jax
+import optax
+import pytest
+
+import ecco_jax as ecco
+from tests.api.sharded_checks import (
+    SPECS,
+    START,
+    TARGET,
+    assert_close,
+    assert_parameters_stay_split,
+    assert_sharded,
+    coupled,
+    make_mesh,
+    place,
+    within,
+)
+
+
+@pytest.mark.parametrize(
+    ("method", "checked", "kind"),
+    [
+        ("minibatch", False, "Auto"),
+        ("minibatch", True, "Explicit"),
+        ("fe_gradient", True, "Explicit"),
+        ("quasi_newton", True, "Auto"),
+    ],
+)
+def test_sharded_training_matches_one_device_and_stays_split(method, checked, kind):
+    opt, mesh = ecco.as_optax(method), make_mesh(kind)
+
+    @jax.jit
+    def step(params, state, target):
+        value, grads = jax.value_and_grad(coupled)(params, target)
+        extras = {"value": value, "grad": grads, "value_fn": coupled, "target": target}
+        updates, state = opt.update(grads, state, params, **(extras if checked else {}))
+        return optax.apply_updates(params, updates), state
+
+    def train(step, carry, target):
+        for _ in range(4):
+            carry = step(*carry, target)
+        return carry
+
+    expected = train(step, (START, opt.init(START)), TARGET)
+    params, target = place(mesh, START, SPECS), place(mesh, TARGET, SPECS)
+    with within(mesh):
+        first = opt.init(params)
+        compiled = step.lower(params, first, target).compile()
+        params, state = train(compiled, (params, first), target)
+    assert_close(params, expected[0])
+    assert_sharded(mesh, params, SPECS)
+    assert_parameters_stay_split(compiled.as_text())
+    for leaf in jax.tree.leaves((first, state)):
+        assert leaf.size <= 100 or not leaf.sharding.is_fully_replicated
