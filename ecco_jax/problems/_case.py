@@ -1,11 +1,14 @@
-"""Read and check a PYPOWER case, in NumPy."""
+"""Load and check a case, and convert it to per unit, in NumPy."""
 
 import importlib
+import os
 import pkgutil
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from ecco_jax.problems._matpower import CaseFile, place, read_file
 
 _PQ, _PV, _REFERENCE, _ISOLATED = 1, 2, 3, 4
 
@@ -19,7 +22,46 @@ _COLUMNS = {
     },
 }
 
-_Table = dict[str, np.ndarray]
+_VM = 7  # only a stored start reads this column, so nothing else may object to it
+
+Case = str | os.PathLike[str] | Mapping[str, Any]
+
+
+class _Table:
+    """The columns of one table, by name, and how a message points at one of its rows."""
+
+    def __init__(self, case: Mapping[str, Any], key: str, file: CaseFile | None) -> None:
+        self._key, self._file = key, file
+        self.name = f"the {key} table" if file else f"case[{key!r}]"
+        table, width = _numbers(case, key), max(_COLUMNS[key].values()) + 1
+        if table.size == 0:
+            table = np.zeros((0, width))
+        if table.ndim != 2 or table.shape[1] < width:
+            raise ValueError(
+                f"{self.name} must be a table with at least {width} columns, "
+                f"got shape {table.shape}."
+            )
+        self.values = table
+        for name in _COLUMNS[key]:
+            if (bad := np.flatnonzero(~np.isfinite(self[name]))).size:
+                message = f"{name} is {self[name][bad[0]]} in row {self.row(bad[0])}."
+                raise self.error(message, name, bad[0])
+
+    def __getitem__(self, column: str) -> np.ndarray:
+        return self.values[:, _COLUMNS[self._key][column]]
+
+    def row(self, index: int) -> str:
+        """A row's number as its user counts: from 1 in MATLAB, and from 0 in Python."""
+        return f"{index + bool(self._file)} of {self.name}"
+
+    def error(self, message: str, column: str | None = None, row: int = 0) -> ValueError:
+        """An error about one number, or the whole table, with its line if it came from a file."""
+        if self._file is None:
+            return ValueError(message)
+        line = self._file.starts[self._key]
+        if column:
+            line = self._file.lines[self._key][row, _COLUMNS[self._key][column]]
+        return ValueError(f"{place(self._file.path, line)}: {message}")
 
 
 class Buses(NamedTuple):
@@ -31,6 +73,8 @@ class Buses(NamedTuple):
     shunt: np.ndarray  # complex admittance
     reference_voltage: np.ndarray  # complex, one per reference bus
     pv_voltage: np.ndarray  # magnitude, one per PV bus
+    stored_magnitude: np.ndarray  # the case's VM, unchecked
+    stored_angle: np.ndarray  # the case's VA, in radians
 
 
 class Branches(NamedTuple):
@@ -43,20 +87,30 @@ class Branches(NamedTuple):
     in_service: np.ndarray
 
 
-def read_case(case: str | Mapping[str, Any]) -> tuple[Buses, Branches]:
-    """Check a case, or load it by name, and convert it to per unit."""
-    if isinstance(case, str):
+def is_path(case: object) -> bool:
+    """Whether `case` names a file. No name of a PYPOWER case has a dot or a slash."""
+    return isinstance(case, os.PathLike) or (isinstance(case, str) and bool({*case} & {*"./\\"}))
+
+
+def read_case(case: Case) -> tuple[Buses, Branches]:
+    """Check a case, which may be a name or a file, and convert it to per unit."""
+    file = None
+    if isinstance(case, str | os.PathLike) and is_path(case):
+        file = read_file(case)
+        case = file.case
+    elif isinstance(case, str):
         case = _load(case)
     if not isinstance(case, Mapping):
         raise TypeError(
-            f"case must be a PYPOWER case dict or a name like 'case118', got {type(case).__name__}."
+            "case must be a PYPOWER case dict or a name like 'case118', or the path of a MATPOWER "
+            f"file; got {type(case).__name__}."
         )
     if missing := [key for key in ("baseMVA", *_COLUMNS) if key not in case]:
         raise ValueError(f"The case has no {' and no '.join(map(repr, missing))}.")
     base = _numbers(case, "baseMVA")
     if base.size != 1 or not 0 < base.item() < np.inf:
         raise ValueError(f"case['baseMVA'] must be a positive number, got {case['baseMVA']!r}.")
-    bus, gen, branch = (_table(case, key) for key in _COLUMNS)
+    bus, gen, branch = (_Table(case, key, file) for key in _COLUMNS)
     _check_buses(bus)
     buses = _buses(bus, gen, base.item())
     return buses, _branches(branch, bus, buses)
@@ -72,7 +126,10 @@ def _load(name: str) -> Mapping[str, Any]:
     modules = {module.name for module in pkgutil.iter_modules(pypower.__path__)}
     names = sorted(m for m in modules if m.startswith("case") and m[4:5].isdigit())
     if name not in names:
-        raise ValueError(f"PYPOWER has no case {name!r}. It has {', '.join(names)}.")
+        raise ValueError(
+            f"PYPOWER has no case {name!r}. It has {', '.join(names)}. "
+            "The name of a MATPOWER file ends in .m."
+        )
     return getattr(importlib.import_module(f"pypower.{name}"), name)()
 
 
@@ -83,59 +140,49 @@ def _numbers(case: Mapping[str, Any], key: str) -> np.ndarray:
         raise ValueError(f"case[{key!r}] is not an array of numbers: {error}") from error
 
 
-def _table(case: Mapping[str, Any], key: str) -> _Table:
-    table, width = _numbers(case, key), max(_COLUMNS[key].values()) + 1
-    if table.size == 0:
-        table = np.zeros((0, width))
-    if table.ndim != 2 or table.shape[1] < width:
-        raise ValueError(
-            f"case[{key!r}] must be a table with at least {width} columns, got shape {table.shape}."
-        )
-    columns = {name: table[:, index] for name, index in _COLUMNS[key].items()}
-    for name, values in columns.items():
-        if (bad := np.flatnonzero(~np.isfinite(values))).size:
-            raise ValueError(f"{name} is {values[bad[0]]} in row {bad[0]} of case[{key!r}].")
-    return columns
-
-
 def _check_buses(bus: _Table) -> None:
-    numbers, counts = np.unique(bus["BUS_I"], return_counts=True)
-    if (bad := numbers[numbers % 1 != 0]).size:
-        raise ValueError(f"Bus number {bad[0]} is not an integer.")
-    if (bad := numbers[counts > 1]).size:
-        raise ValueError(f"Bus {bad[0]:.0f} appears more than once in case['bus'].")
-    if (bad := np.flatnonzero(~np.isin(bus["BUS_TYPE"], (_PQ, _PV, _REFERENCE, _ISOLATED)))).size:
-        raise ValueError(
-            f"Bus {bus['BUS_I'][bad[0]]:.0f} has type {bus['BUS_TYPE'][bad[0]]:g}; the types are "
+    numbers, kinds = bus["BUS_I"], bus["BUS_TYPE"]
+    if (bad := np.flatnonzero(numbers % 1)).size:
+        raise bus.error(f"Bus number {numbers[bad[0]]} is not an integer.", "BUS_I", bad[0])
+    firsts = np.unique(numbers, return_index=True)[1]
+    if (bad := np.delete(np.arange(len(numbers)), firsts)).size:
+        message = f"Bus {numbers[bad[0]]:.0f} appears more than once in {bus.name}."
+        raise bus.error(message, "BUS_I", bad[0])
+    if (bad := np.flatnonzero(~np.isin(kinds, (_PQ, _PV, _REFERENCE, _ISOLATED)))).size:
+        message = (
+            f"Bus {numbers[bad[0]]:.0f} has type {kinds[bad[0]]:g}; the types are "
             "1 (PQ), 2 (PV), 3 (reference) and 4 (out of service)."
         )
+        raise bus.error(message, "BUS_TYPE", bad[0])
 
 
-def _bus_rows(bus: _Table, numbers: np.ndarray, key: str) -> np.ndarray:
-    """The rows of the bus table that a column of `case[key]` refers to."""
+def _bus_rows(bus: _Table, table: _Table, column: str) -> np.ndarray:
+    """The rows of the bus table that a column of another table refers to."""
+    numbers = table[column]
     if (bad := np.flatnonzero(~np.isin(numbers, bus["BUS_I"]))).size:
-        raise ValueError(
-            f"Row {bad[0]} of case[{key!r}] names bus {numbers[bad[0]]:.15g}, "
-            "which is not in case['bus']."
+        message = (
+            f"Row {table.row(bad[0])} names bus {numbers[bad[0]]:.15g}, which is not in {bus.name}."
         )
+        raise table.error(message, column, bad[0])
     order = np.argsort(bus["BUS_I"])
     return order[np.searchsorted(bus["BUS_I"], numbers, sorter=order)]
 
 
-def _bus_kinds(declared: np.ndarray, generating: np.ndarray) -> list[np.ndarray]:
+def _bus_kinds(bus: _Table, generating: np.ndarray) -> list[np.ndarray]:
     """The rows of the reference, PV and PQ buses, by PYPOWER's rules."""
+    declared = bus["BUS_TYPE"]
     kind = np.where(generating | (declared == _ISOLATED), declared, _PQ)
     if _REFERENCE not in kind:
         if _PV not in kind:
-            raise ValueError("The case has no reference or PV bus with a generator in service.")
+            raise bus.error("The case has no reference or PV bus with a generator in service.")
         kind[np.argmax(kind == _PV)] = _REFERENCE
     return [np.flatnonzero(kind == k) for k in (_REFERENCE, _PV, _PQ)]
 
 
 def _buses(bus: _Table, gen: _Table, base: float) -> Buses:
     count, on = len(bus["BUS_I"]), gen["GEN_STATUS"] > 0
-    at = _bus_rows(bus, gen["GEN_BUS"], "gen")[on]
-    reference, pv, pq = _bus_kinds(bus["BUS_TYPE"], np.bincount(at, minlength=count) > 0)
+    at = _bus_rows(bus, gen, "GEN_BUS")[on]
+    reference, pv, pq = _bus_kinds(bus, np.bincount(at, minlength=count) > 0)
 
     output = np.zeros(count, complex)
     np.add.at(output, at, (gen["PG"] + 1j * gen["QG"])[on])
@@ -146,7 +193,8 @@ def _buses(bus: _Table, gen: _Table, base: float) -> Buses:
         set_point[row] = voltage
     for row in (*reference, *pv):
         if set_point[row] <= 0:
-            raise ValueError(f"The set point VG at bus {bus['BUS_I'][row]:.0f} is not positive.")
+            message = f"The set point VG at bus {bus['BUS_I'][row]:.0f} is not positive."
+            raise gen.error(message, "VG", np.flatnonzero(on)[at == row][-1])
 
     rows = np.concatenate([reference, pv, pq])
     return Buses(
@@ -156,20 +204,23 @@ def _buses(bus: _Table, gen: _Table, base: float) -> Buses:
         shunt=(bus["GS"] + 1j * bus["BS"])[rows] / base,
         reference_voltage=(set_point * np.exp(1j * np.deg2rad(bus["VA"])))[reference],
         pv_voltage=set_point[pv],
+        stored_magnitude=bus.values[rows, _VM],
+        stored_angle=np.deg2rad(bus["VA"][rows]),
     )
 
 
 def _branches(branch: _Table, bus: _Table, buses: Buses) -> Branches:
     position = np.full(len(bus["BUS_I"]), -1)
     position[buses.rows] = np.arange(len(buses.rows))
-    rows = np.stack([_bus_rows(bus, branch[end], "branch") for end in ("F_BUS", "T_BUS")], axis=1)
+    rows = np.stack([_bus_rows(bus, branch, end) for end in ("F_BUS", "T_BUS")], axis=1)
     ends = position[rows]
     attached = (ends >= 0).all(axis=1)
     in_service = attached & (branch["BR_STATUS"] > 0)
 
     impedance = branch["BR_R"] + 1j * branch["BR_X"]
     if (bad := np.flatnonzero(in_service & (impedance == 0))).size:
-        raise ValueError(f"Row {bad[0]} of case['branch'] has zero impedance; merge its two buses.")
+        message = f"Row {branch.row(bad[0])} has zero impedance; merge its two buses."
+        raise branch.error(message, "BR_X", bad[0])
     usable = attached & (impedance != 0)
 
     # A pi section behind an ideal transformer at the from end. A tap of 0 means a plain line.

@@ -1,14 +1,13 @@
 """AC power flow as unconstrained least squares."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
-from ecco_jax.problems._case import read_case
+from ecco_jax.problems._case import Case, read_case
 from ecco_jax.problems._flow import Flow
 from ecco_jax.problems._topology import Outage, nearest_reference, trip
 
@@ -50,6 +49,27 @@ class PowerGrid:
         voltage[self._flow.pv] *= buses.pv_voltage
         sources = np.zeros(sum(self._flow.sizes[2:]))
         return jnp.asarray(np.concatenate([voltage.real, voltage.imag, sources]), dtype)
+
+    def stored_start(self, dtype: DTypeLike = float) -> jax.Array:
+        """The case's VM and VA, with set points where a generator holds the voltage.
+
+        The reactive outputs and the reference currents are those that best balance these voltages.
+        """
+        flow, buses, on = self._flow, self._flow.buses, self.in_service
+        size = buses.stored_magnitude.copy()
+        size[flow.reference], size[flow.pv] = np.abs(buses.reference_voltage), buses.pv_voltage
+        if (bad := np.flatnonzero(~(np.isfinite(size) & (size > 0)))).size:
+            raise ValueError(
+                f"The stored voltage VM at bus {buses.numbers[bad[0]]} is {size[bad[0]]:g}, "
+                "which is no place to start. Use a flat start."
+            )
+        voltage = size * np.exp(1j * buses.stored_angle)
+        current = buses.shunt * voltage + np.conj(self._load_scale * buses.net_load / voltage)
+        ends, admittance = flow.branches.ends[on], flow.branches.admittance[on]
+        np.add.at(current, ends, np.einsum("kij,kj->ki", admittance, voltage[ends]))
+        reactive, source = (voltage * current.conj()).imag[flow.pv], current[flow.reference]
+        blocks = [voltage.real, voltage.imag, reactive, source.real, source.imag]
+        return jnp.asarray(np.concatenate(blocks), dtype)
 
     def objective(
         self, x: ArrayLike, load_scale: ArrayLike | None = None, in_service: ArrayLike | None = None
@@ -137,13 +157,12 @@ class PowerGrid:
         return x, scale, status
 
 
-def power_grid(
-    case: str | Mapping[str, Any], load_scale: float = 1.0, outages: Iterable[Outage] = ()
-) -> PowerGrid:
-    """The power flow of a PYPOWER case, as an objective whose minimum is 0 if the case is feasible.
+def power_grid(case: Case, load_scale: float = 1.0, outages: Iterable[Outage] = ()) -> PowerGrid:
+    """The power flow of a case, as an objective whose minimum is 0 if the case is feasible.
 
     Args:
-        case: A PYPOWER case dict, which is left unchanged, or the name of one that PYPOWER ships.
+        case: The path of a MATPOWER `.m` file, which is read and never run; a PYPOWER case dict,
+            which is left unchanged; or the name of a case that PYPOWER ships.
         load_scale: Multiplies every load and every scheduled generator output.
         outages: Branches to take out of service. Each is a row of `case["branch"]`, counted
             from 0, or a pair of bus numbers.
