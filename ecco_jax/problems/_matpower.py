@@ -23,7 +23,7 @@ class CaseFile(NamedTuple):
 
     case: dict[str, Any]
     path: Path
-    lines: dict[str, np.ndarray]  # for each table, the line that last set each number
+    lines: dict[str, np.ndarray]  # for each table, the line that last changed each number
     starts: dict[str, int]  # the line on which each table is assigned
 
 
@@ -59,7 +59,7 @@ def place(path: Path, line: int | None) -> str:
 def _case(file: Interpreter) -> dict[str, Any]:
     if missing := [name for name in file.names.values() if name not in file.variables]:
         raise Refusal(
-            f"The file ends with no {' and no '.join(missing)}. It is cut short, "
+            f"The file ends without {', '.join(missing)}. It is cut short, "
             "or is not a MATPOWER case.",
             file.last_line,
         )

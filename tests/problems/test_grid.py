@@ -96,6 +96,26 @@ def test_flat_start_takes_the_slack_angle():
     np.testing.assert_allclose(np.angle(jax.jit(grid.voltages)(grid.flat_start()), deg=True), 30)
 
 
+def test_stored_start_at_pypowers_voltages_is_a_solution():
+    case = awkward_case()
+    voltage, bus = pypower_flow(case, 1.2), case["bus"]
+    bus[bus[:, 1] != 4, 7:9] = np.transpose([np.abs(voltage), np.angle(voltage, deg=True)])
+    bus[np.isin(bus[:, 0], [70, 41, 7]), 7] = np.nan  # held by a generator, or out of service
+    grid = power_grid(case, 1.2)
+    assert np.abs(jax.jit(grid.residual)(grid.stored_start())).max() < 1e-9
+    assert grid.stored_start(jnp.float32).dtype == jnp.float32
+
+
+@pytest.mark.parametrize("junk", [0, np.nan, np.inf])
+def test_only_a_stored_start_minds_a_junk_voltage(junk):
+    case = api.case9()
+    case["bus"][4, 7] = junk
+    grid = power_grid(case)
+    np.testing.assert_array_equal(grid.flat_start(), power_grid("case9").flat_start())
+    with pytest.raises(ValueError, match="VM at bus 5"):
+        grid.stored_start()
+
+
 def test_violations_name_the_buses_that_changed():
     case = awkward_case()
     x, row = solve(power_grid(case)), {n: k for k, n in enumerate(case["bus"][:, 0])}

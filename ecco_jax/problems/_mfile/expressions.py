@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from ecco_jax.problems._mfile.limits import MAX_DEPTH, Budget, Refusal, TooLarge, quote
-from ecco_jax.problems._mfile.statements import breaks
+from ecco_jax.problems._mfile.statements import NAME, breaks
 from ecco_jax.problems._mfile.tables import read_table
 from ecco_jax.problems._mfile.vocabulary import BINDING, CONSTANTS, FUNCTIONS, OPERATORS
 
-NAME = r"[A-Za-z]\w*+(?:\.[A-Za-z]\w*+)*+"  # with its fields, as in mpc.bus
 _TOKEN = re.compile(
     r"(\s*+)(?:(?P<number>(?:\d++(?:\.(?![*/^'])\d*+)?|\.\d++)(?:[eEdD][-+]?\d++)?)"
     rf"|(?P<name>{NAME})|(?P<sign>\.[*/^']|[=~!<>]=|&&|\|\||\"\d*+\"|.|$))",
@@ -194,18 +193,22 @@ class Expression:
         if close is None or close[0] == "[":
             raise Refusal("Square brackets inside a table are not supported.")
         body = self._text[self._stop : close.start()]
-        table, lines = read_table(body, self._line, self._budget, self._work_out)
+        truths = 0
+
+        def work_out(text: str, line: int) -> list[float]:
+            nonlocal truths
+            row = Expression(text, line, self._variables, self._budget, self._depth)
+            row._in_row, row._ends = True, self._ends
+            cells = row._whole(row._row)
+            truths += sum(isinstance(cell, bool) for cell in cells)
+            return cells
+
+        table, lines = read_table(body, self._line, self._budget, work_out)
         if not self._text[: self._start].strip():
             self.row_lines = lines
         self._stop = close.end()
         self._advance()
-        truths = re.fullmatch(r"(?:[\s,;]++|true|false)++", body)
-        return table != 0 if truths else table
-
-    def _work_out(self, text: str, line: int) -> list[float]:
-        row = Expression(text, line, self._variables, self._budget, self._depth)
-        row._in_row, row._ends = True, self._ends
-        return row._whole(row._row)
+        return table != 0 if 0 < truths == table.size else table
 
     def _row(self) -> list[float]:
         cells: list[float] = []
@@ -213,8 +216,6 @@ class Expression:
             value = self._binary()
             if len(value) != 1:
                 raise Refusal("Joining tables is not supported.")
-            if value.dtype == bool and self._ends:
-                raise Refusal("Square brackets around a condition are not supported.")
             self._budget.spend("numbers", 4 * value.size)  # a float in a list takes that room
             cells += value[0].tolist()
             if self._token == ",":

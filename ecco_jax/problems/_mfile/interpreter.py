@@ -5,36 +5,19 @@ variable is part of the power-flow data, or is later used for it.
 """
 
 import re
-from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
 from ecco_jax.problems._mfile import vocabulary
-from ecco_jax.problems._mfile.expressions import NAME, Expression, unknown
+from ecco_jax.problems._mfile.blocks import LOOPS, Blocks, Runs
+from ecco_jax.problems._mfile.expressions import Expression, unknown
+from ecco_jax.problems._mfile.header import function_name, outputs
 from ecco_jax.problems._mfile.limits import MAX_DEPTH, Budget, Refusal, TooLarge, quote
-from ecco_jax.problems._mfile.statements import Statement, breaks
-
-FIELDS = ("baseMVA", "bus", "gen", "branch")
+from ecco_jax.problems._mfile.statements import NAME, Statement, breaks
 
 _NAME = re.compile(NAME, re.ASCII)
-_ENDS = {"end", "endif", "endfor", "endwhile", "endswitch", "endfunction", "end_try_catch"}
-_OPENERS = {"if", "for", "parfor", "while", "switch", "try", "function"}
-_BRANCHES = {"elseif", "else", "case", "otherwise", "catch"}
-_TWO_OPERANDS = re.compile(r"[\w)\]\"]\s++[A-Za-z]|\)[A-Za-z]")
 _NO_FIELDS = re.compile(r"struct\s*+(?:\(\s*+\))?|\[\s*+\]")
-# The longest statement that is not an assignment, and the longest left side of one.
-_MAX_COMMAND = 10_000
-
-_Runs = Literal["yes", "no", "maybe"]
-
-
-@dataclass
-class _Block:
-    keyword: str
-    line: int
-    runs: _Runs  # the present branch
-    taken: _Runs = "no"  # an earlier one
+_MAX_COMMAND = 10_000  # characters in a command, or on the left of an assignment
 
 
 class Interpreter:
@@ -47,13 +30,12 @@ class Interpreter:
         self.last_line = 1
         self._budget = budget
         self._fields: dict[str, set[str]] = {}  # the variables inside each struct
-        self._blocks: list[_Block] = []
-        self._returned = self._closed = False
 
-        self._is_function = bool(statements) and _keyword(statements[0]) == "function"
-        self.struct, self.names = _outputs(statements, self._is_function)
-        body = statements[self._is_function :]
-        local = {_function_name(s) for s in body if _keyword(s) == "function"}
+        self.struct, self.names = outputs(statements)
+        is_function = bool(statements) and statements[0].keyword == "function"
+        self._blocks = Blocks(is_function, self._test)
+        body = statements[is_function:]
+        local = {function_name(s) for s in body if s.keyword == "function"}
         self._hidden = vocabulary.HIDDEN_EFFECTS | local
         if len(local) > MAX_DEPTH:
             raise TooLarge(f"The file defines more than {MAX_DEPTH} functions.", body[-1].line)
@@ -65,26 +47,33 @@ class Interpreter:
             except Refusal as refusal:
                 refusal.line = refusal.line or statement.line
                 raise
-        for block in self._blocks:
-            if block.keyword != "function":
-                raise Refusal(f"This `{block.keyword}` has no `end`.", block.line)
-
-    def _runs(self) -> _Runs:
-        states = {block.runs for block in self._blocks}
-        return "no" if self._returned or "no" in states else "maybe" if "maybe" in states else "yes"
+        self._blocks.check_closed()
 
     def _follow(self, statement: Statement) -> None:
-        keyword = _keyword(statement)
-        if self._closed and not self._blocks and keyword != "function":
-            raise Refusal("This statement comes after the function's `end`.")
-        if keyword in _ENDS | _OPENERS | _BRANCHES:
-            self._control(keyword, statement)
-        elif self._runs() != "no":
-            self._check_calls(statement.text[statement.equals[0] if statement.equals else 0 :])
-            if statement.equals:
-                self._assignment(statement)
-            else:
-                self._command(keyword, statement)
+        remainder = self._blocks.follow(statement)
+        if self._blocks.runs == "no":
+            return
+        if statement.keyword in LOOPS and (
+            counter := _NAME.search(statement.text, len(statement.keyword))
+        ):
+            self._forget(counter[0], self._blocks.doubt(), statement)
+        elif remainder and remainder.equals:
+            self._check_calls(remainder.text[remainder.equals[0] :])
+            self._assignment(remainder)
+        elif remainder:
+            self._check_calls(remainder.text)
+            self._command(remainder)
+
+    def _test(self, condition: str, line: int) -> Runs:
+        self._check_calls(condition)
+        try:
+            value = self._expression(condition, line).value()
+        except TooLarge:
+            raise
+        except Refusal:
+            return "maybe"
+        self._budget.spend("numbers", value.size)
+        return "maybe" if np.isnan(value).any() else "yes" if value.size and value.all() else "no"
 
     def _check_calls(self, text: str) -> None:
         if not any(name in text for name in self._hidden):  # far quicker on a long table
@@ -94,72 +83,16 @@ class Interpreter:
             if call[0] in self._hidden and call[0] not in self.variables:
                 raise Refusal(f"{quote(call[0])} could change the data, and is never run.")
 
-    def _control(self, keyword: str, statement: Statement) -> None:
-        rest = statement.text[len(keyword) :]
-        if keyword in ("else", "try", "otherwise") and rest:  # a statement follows on the line
-            self._control(keyword, statement._replace(text=keyword, equals=[]))
-            margin = len(statement.text) - len(rest.lstrip())
-            equals = [k - margin for k in statement.equals]
-            following = statement._replace(text=rest.lstrip(), equals=equals)
-            if _keyword(following) in ("else", "try", "otherwise"):
-                raise Refusal(f"Start a new line after `{keyword}`.")
-            return self._follow(following)
-        loop = keyword in ("for", "parfor")
-        if keyword != "function" and (
-            len(statement.equals) > loop
-            or _TWO_OPERANDS.search(re.sub(r"\[[^][]*+\]|\{[^{}]*+\}", "0", rest))
-            or (keyword in _ENDS and rest)
-        ):
-            raise Refusal(f"Put the statement that follows `{keyword}` on a line of its own.")
-
-        if keyword in _ENDS and not self._blocks and self._is_function:
-            self._closed = True
-        elif keyword not in _OPENERS and not self._blocks:
-            raise Refusal(f"This `{keyword}` belongs to no block.")
-        elif keyword in _ENDS:
-            self._blocks.pop()
-        else:
-            if keyword in _OPENERS:
-                if len(self._blocks) >= MAX_DEPTH:
-                    raise TooLarge(f"Blocks nest more than {MAX_DEPTH} deep.")
-                self._blocks.append(_Block(keyword, statement.line, "no"))
-            self._enter(self._blocks[-1], keyword, rest, statement.line)
-            if loop and self._runs() != "no" and (counter := _NAME.search(rest)):
-                self._forget(counter[0], self._doubt(), statement)
-
-    def _enter(self, block: _Block, keyword: str, condition: str, line: int) -> None:
-        """Decide whether the branch that starts here runs."""
-        if block.taken != "yes" and block.runs != "no":
-            block.taken = block.runs
-        block.runs = "yes"
-        if block.keyword == "function" or block.taken == "yes" or self._runs() == "no":
-            block.runs = "no"
-            return
-        self._check_calls(condition)
-        if keyword in ("if", "elseif"):
-            try:
-                value = self._expression(condition, line).value()
-                self._budget.spend("numbers", value.size)
-                truth: _Runs = "yes" if value.size and value.all() else "no"
-                block.runs = "maybe" if np.isnan(value).any() else truth
-            except TooLarge:
-                raise
-            except Refusal:
-                block.runs = "maybe"
-        if block.runs == "yes" and (block.keyword != "if" or block.taken == "maybe"):
-            block.runs = "maybe"
-
-    def _doubt(self) -> Refusal:
-        block = next(block for block in self._blocks if block.runs == "maybe")
-        why = "whose condition is unknown" if block.keyword == "if" else "which is never run"
-        return Refusal(f"This depends on the `{block.keyword}` of line {block.line}, {why}.")
-
-    def _command(self, keyword: str, statement: Statement) -> None:
-        text, certain = statement.text, self._runs() == "yes"
+    def _command(self, statement: Statement) -> None:
+        text, keyword, certain = statement.text, statement.keyword, self._blocks.runs == "yes"
+        if len(text) > _MAX_COMMAND:
+            raise TooLarge(f"{quote(text)} is longer than {_MAX_COMMAND:,} characters.")
+        if keyword in ("clear", "clearvars"):
+            self._budget.spend("terms of arithmetic", len(text.split()[1:] or self.variables))
         if text in ("return", "define_constants", "define_constants()") and not certain:
-            raise self._doubt()
+            raise self._blocks.doubt()
         if text == "return":
-            self._returned = True
+            self._blocks.returned = True
         elif text in ("define_constants", "define_constants()"):
             for numbers in vocabulary.INDEX_FUNCTIONS.values():
                 for name, number in numbers.items():
@@ -170,10 +103,10 @@ class Interpreter:
                     self._forget(name, Refusal("It is cleared."), statement)
         elif not (
             keyword in vocabulary.HARMLESS
-            or keyword in self.variables and re.fullmatch(rf"{NAME}(?:\(.*\))?", text)
+            or (keyword in self.variables and re.fullmatch(rf"{NAME}(?:\(.*\))?", text))
             or text == self.struct
             or (keyword in ("break", "continue", "error", "assert") and not certain)
-        ):  # fmt: skip
+        ):
             if text.isdigit():
                 raise Refusal(
                     f"{quote(text)} stands alone. Is the comma before it a decimal comma?"
@@ -213,8 +146,8 @@ class Interpreter:
             source = source.replace('"', "")
         line = statement.line + breaks(text, 0, sign)
         try:
-            if self._runs() == "maybe":
-                raise self._doubt()
+            if self._blocks.runs == "maybe":
+                raise self._blocks.doubt()
             if self._is_data(name) and name not in self.names.values():
                 raise Refusal(f"{quote(text)} is not supported. Assign each table by its name.")
             if subscripts:
@@ -232,7 +165,7 @@ class Interpreter:
         self._budget.spend("terms of arithmetic", len(names))
         numbers = list(vocabulary.INDEX_FUNCTIONS.get(source.removesuffix("()"), {}).values())
         plain = all(name == "~" or name.isidentifier() for name in names)
-        if plain and len(names) <= len(numbers) and self._runs() == "yes":
+        if plain and len(names) <= len(numbers) and self._blocks.runs == "yes":
             for name, number in zip(names, numbers, strict=False):
                 self._set(name, np.array([[float(number)]]), statement.line, statement)
         else:
@@ -268,7 +201,10 @@ class Interpreter:
         if table.dtype != value.dtype:
             self._budget.spend("numbers", table.size * (table.dtype == bool))
             table = self.variables[name] = table.astype(float, copy=False)
-        table[cells], self.lines[name][cells] = value, statement.line
+        # A zero or a NaN that a conversion leaves as it was still belongs to its row's line.
+        old, lines = table[cells], self.lines[name]
+        same = (old == value) | (np.isnan(old) & np.isnan(value))
+        table[cells], lines[cells] = value, np.where(same, lines[cells], statement.line)
 
     def _expression(self, text: str, line: int) -> Expression:
         return Expression(text, line, self.variables, self._budget)
@@ -300,31 +236,3 @@ class Interpreter:
         parts = name.split(".", MAX_DEPTH)
         for k in range(1, len(parts)):
             self._fields.setdefault(".".join(parts[:k]), set()).add(name)
-
-
-def _keyword(statement: Statement) -> str:
-    found = _NAME.match(statement.text)
-    return found[0] if found else ""
-
-
-def _function_name(header: Statement) -> str:
-    found = _NAME.search(header.text, header.equals[0] if header.equals else len("function"))
-    if not found:
-        raise Refusal("This function has no name.", header.line)
-    return found[0]
-
-
-def _outputs(statements: list[Statement], is_function: bool) -> tuple[str | None, dict[str, str]]:
-    """The struct that the file returns, if it has one, and the variable for each of `FIELDS`."""
-    if is_function:
-        header = statements[0]
-        if not header.equals:
-            raise Refusal("This function returns nothing, so it is not a case.", header.line)
-        names = _NAME.findall(header.text[len("function") : header.equals[0]][:_MAX_COMMAND])
-    else:  # a script
-        assigned = {_keyword(statement) for statement in statements}
-        names = list(FIELDS) if "bus" in assigned and "mpc.bus" not in assigned else []
-    if len(names) >= len(FIELDS):  # version 1 returns the tables one by one
-        return None, dict(zip(FIELDS, names, strict=False))
-    struct = names[0] if names else "mpc"
-    return struct, {field: f"{struct}.{field}" for field in FIELDS}

@@ -5,9 +5,9 @@ MAX_DEPTH = 32  # of brackets, and of blocks
 MAX_ROW = 1_000_000  # characters in one row of a table
 _ALLOWANCE = {
     "statements": 20_000,
-    "comments, strings and brackets": 1_000_000,
-    "table rows": 1_000_000,
-    "terms of arithmetic": 300_000,
+    "comments, strings and brackets": 600_000,
+    "table rows": 600_000,
+    "terms of arithmetic": 200_000,
     "numbers": 30_000_000,  # read or computed, so it bounds the memory too
 }
 

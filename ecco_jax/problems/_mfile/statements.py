@@ -7,9 +7,12 @@ from ecco_jax.problems._mfile.limits import MAX_DEPTH, Budget, Refusal, TooLarge
 
 # Stands for `...` and its line end. It is white space that counts as a line but ends no row.
 CONTINUED = "\v"
+NAME = r"[A-Za-z]\w*+(?:\.[A-Za-z]\w*+)*+"  # with its fields, as in mpc.bus
 
-_IN_BRACKETS = re.compile(r"""[][(){}%#'"]|\.\.\.""")
-_OUTSIDE = re.compile(r"""[][(){}%#'";,\n]|\.\.\.|[=<>~!]?=""")
+_DOTS = "\f"  # stands for `...`, because a search for single characters is far quicker
+_IN_BRACKETS = re.compile(r"""[][(){}%#'"\f\x1b]""")
+_OUTSIDE = re.compile(r"""[][(){}%#'"\f\x1b;,\n]|[=<>~!]?=""")
+_NAMES = re.compile(r"(?:'[^'\n]*+'[ \t\n,;]++){2,1000}+")  # a run of them, as in mpc.bus_name
 _STRING = re.compile(r"""'(?:[^'\n]++|'')*+'|"(?:[^"\n]++|"")*+\"""")
 _BLOCK_MARK = re.compile(r"^[ \t]*+[%#]([{}])[ \t]*+$", re.MULTILINE)
 _COMMENT_LINE = re.compile(r"[ \t]*+[%#]")
@@ -25,6 +28,12 @@ class Statement(NamedTuple):
     equals: list[int]  # the positions of its assignment signs
     ended: bool  # False if the file stops with no `;` or line end after it
 
+    @property
+    def keyword(self) -> str:
+        """The name that it starts with, if any."""
+        found = re.match(NAME, self.text[:1000], re.ASCII)
+        return found[0] if found else ""
+
 
 def breaks(text: str, start: int, stop: int) -> int:
     """How many lines of the file lie between two positions in a statement."""
@@ -33,7 +42,7 @@ def breaks(text: str, start: int, stop: int) -> int:
 
 def split(text: str, budget: Budget) -> list[Statement]:
     """The statements of a file, whose brackets, strings and block comments must all close."""
-    return _Splitter(text, budget).run()
+    return _Splitter(text.replace("...", _DOTS), budget).run()
 
 
 class _Splitter:
@@ -52,7 +61,9 @@ class _Splitter:
             mark = found[0]
             if mark in "%#":
                 self._comment("\n")
-            elif mark == "...":
+            elif mark == "\x1b":
+                raise Refusal("This line holds a terminal's escape code. Remove it.", self.line)
+            elif mark == _DOTS:
                 self._continuation()
             elif mark == '"' or (mark == "'" and not self._transposes()):
                 self._string()
@@ -155,6 +166,9 @@ class _Splitter:
         return before.isalnum() or before in "_)]}.'"
 
     def _string(self) -> None:
+        if self.open and (names := _NAMES.match(self.text, self.position)):
+            self._add('"" ' + "\n" * names[0].count("\n"))
+            return self._skip_to(names.end())
         if not (string := _STRING.match(self.text, self.position)):
             raise Refusal("This line's string is never closed.", self.line)
         contents = string[0][1:-1]

@@ -29,7 +29,7 @@ def read_text(path: Path) -> str:
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if (position := text.find("\0")) >= 0:
         raise Refusal(
-            "This is binary data, not the text of a MATPOWER case. "
+            "This line holds a zero byte, so the file is damaged or binary. "
             "MATPOWER's savecase turns a .mat file into a .m file.",
             text.count("\n", 0, position) + 1,
         )
@@ -71,4 +71,4 @@ def _unmarked(head: bytes) -> str | None:
         return 0 if "\0" in text else sum(map(text.count, " \t\r\n"))
 
     best = max(("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"), key=blanks)
-    return best if blanks(best) else None
+    return best if blanks(best) >= 8 else None  # a stray zero byte can fake one or two
