@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose
 
 import ecco_jax as ecco
 from ecco_jax import plot
+from tests.problems import feeder
 
 matplotlib.use("agg")
 
@@ -129,6 +130,45 @@ def test_errors_say_what_to_change():
         (lambda: plot.convergence({}), "empty"),
         (lambda: plot.convergence(sol.history), "not be a Record"),
         (lambda: jax.jit(plot.convergence)(sol), "inside jit"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=words):
+            call()
+    assert not pyplot.get_fignums()
+
+
+def legend(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def test_voltages_are_drawn_in_the_cases_order():
+    grid = ecco.problems.power_grid(feeder.tables())
+    ax = plot.voltages(grid, grid.stored_start())
+    assert_allclose(ax.lines[1].get_ydata(), [1.02, 0.99, 1.01, 0.97])
+    assert [ax.xaxis.get_major_formatter()(k) for k in (-1, 1, 2, 4)] == ["", "30", "20", ""]
+    assert legend(ax) == ["Lowest: bus 40 (0.9700)", "Highest: bus 10 (1.0200)"]
+
+
+def test_violations_name_the_buses_that_fall_short():
+    case = feeder.tables()
+    case["bus"][:, 2:6] = 0
+    case["bus"][[1, 3], 2:4] = [3, 4], [8, 6]  # 0.5 and 1 per unit
+    case["gen"][:, 1], case["gen"][:, 5] = 0, 1
+    grid = ecco.problems.power_grid(case)
+    ax = plot.violations(grid, grid.flat_start())
+    tops = [segment[1, 1] for segment in ax.collections[0].get_segments()]
+    assert_allclose(tops, [0, 0.5, 0, 1], atol=1e-12)
+    assert legend(ax) == ["Bus 40 (1)", "Bus 30 (0.5)"]
+    unloaded = plot.violations(grid, grid.flat_start(), load_scale=0.0)
+    assert unloaded.get_legend() is None and "Feasible" in unloaded.texts[0].get_text()
+
+
+def test_errors_about_a_grid_say_what_to_change():
+    grid = ecco.problems.power_grid(feeder.tables())
+    for call, words in [
+        (lambda: plot.voltages("case9", grid.flat_start()), "from power_grid"),
+        (lambda: plot.violations(grid, halving(START)), "Pass sol.x"),
+        (lambda: plot.voltages(grid, np.full(11, np.nan)), "bus 10 is not finite"),
+        (lambda: jax.jit(lambda x: plot.voltages(grid, x))(grid.flat_start()), "inside jit"),
     ]:
         with pytest.raises((TypeError, ValueError), match=words):
             call()

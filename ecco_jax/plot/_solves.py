@@ -1,7 +1,4 @@
-"""Pictures of solves that kept a history. They need Matplotlib: `pip install 'ecco-jax[plot]'`.
-
-Each function draws on `ax`, or on a new figure, and returns the axes.
-"""
+"""Pictures of solves that kept a history."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -14,11 +11,10 @@ from ecco_jax._api.solution import Solution
 from ecco_jax._machine.history import Record
 from ecco_jax._numerics.checks import check_choice
 from ecco_jax._numerics.tree import PyTree
+from ecco_jax.plot._axes import axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-__all__ = ["convergence", "time_steps", "trajectories"]
 
 _Solutions = Solution | Sequence[Solution] | Mapping[str, Solution]
 _Bounds = tuple[tuple[float, float], tuple[float, float]]
@@ -43,7 +39,7 @@ def convergence(
     """
     check_choice("x", x, ("step", "evaluations"))
     check_choice("y", y, ("grad_norm", "fun"))
-    groups, ax = _groups(solutions), _axes(ax)
+    groups, ax = _groups(solutions), axes(ax)
     for label, runs in groups:
         along = [run.step if x == "step" else run.nfev + run.nhev for run in runs]
         _draw(ax, label, list(zip(along, (getattr(run, y) for run in runs), strict=True)))
@@ -86,7 +82,7 @@ def trajectories(
         output = fun(_from_plane(point, like), *args)
         return jnp.reshape(output[0] if has_aux else output, ())
 
-    ax = _axes(ax)
+    ax = axes(ax)
     _contours(ax, value, limits)
     for (label, _), members in zip(groups, paths, strict=True):
         colour = _draw(ax, label, members)
@@ -105,25 +101,13 @@ def time_steps(solution: Solution, *, ax: "Axes | None" = None) -> "Axes":
             f"time_steps draws one solve, not a batch of {len(runs)}. Pick one with "
             "jax.tree.map(lambda leaf: leaf[0], solution)."
         )
-    run, ax = runs[0], _axes(ax)
+    run, ax = runs[0], axes(ax)
     for label, column in ("Δt", run.time_step), ("Error estimate", run.error):
         shown = (run.step > 0) & (column > 0)
         if shown.any():
             _draw(ax, label, [(run.step, np.where(shown, column, np.nan))])
             ax.set_yscale("log")
     return _finish(ax, _LABELS["step"], "")
-
-
-def _axes(ax: "Axes | None") -> "Axes":
-    if ax is not None:
-        return ax
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError(
-            "ecco_jax.plot needs Matplotlib. Install it with: pip install 'ecco-jax[plot]'"
-        ) from error
-    return pyplot.subplots(layout="constrained")[1]
 
 
 def _groups(solutions: _Solutions) -> list[tuple[str | None, list[Record]]]:
