@@ -2,6 +2,8 @@
 
 from ecco_jax import circuit, controls, integrators, methods, plot, problems, steppers
 from ecco_jax._api.checkpoint import load, save
+from ecco_jax._api.explain import explain
+from ecco_jax._api.least_squares import least_squares
 from ecco_jax._api.minimize import minimize
 from ecco_jax._api.solution import Solution
 from ecco_jax._api.stepping import State, init, step
@@ -24,8 +26,10 @@ __all__ = [
     "as_optax",
     "circuit",
     "controls",
+    "explain",
     "init",
     "integrators",
+    "least_squares",
     "load",
     "methods",
     "minimize",

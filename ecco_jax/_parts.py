@@ -1,6 +1,6 @@
 """The three kinds of part, what passes between them, and `Method`, which joins them."""
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import optax
 from jax import Array
@@ -49,6 +49,19 @@ class Flow(NamedTuple):
         return self._replace(state=state, point=point)
 
 
+class Forecast(NamedTuple):
+    """What the structured integrators give as `predicted`, for the steppers that `auto` gives them.
+
+    Attributes:
+        change: The change in f that the model expects.
+        travel: The Δt of a forward Euler step that goes as far. An implicit step stops growing once
+            its own Δt is well above this.
+    """
+
+    change: Array
+    travel: Array
+
+
 class Proposal(NamedTuple):
     """Where an integrator would go. Only `point` is required.
 
@@ -65,7 +78,7 @@ class Proposal(NamedTuple):
     point: Point
     state: PyTree = ()
     error: Array | None = None
-    predicted: Array | None = None
+    predicted: Any = None
     valid: Array | bool = True
     flow: Flow | None = None
     retry_state: PyTree = None
@@ -102,7 +115,7 @@ class Trial(NamedTuple):
     end_slope: Array
     resolution: Array
     error: Array | None
-    predicted: Array | None
+    predicted: Any
 
 
 class Decision(NamedTuple):

@@ -12,7 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ecco_jax._api import migration
 from ecco_jax._api.stepping import FORMAT_VERSION, State
+from ecco_jax._solvers.relay import RelayMemory
 
 _HEADER = "header"
 _FORMAT = "ecco_jax.State"
@@ -64,6 +66,9 @@ def save(path: str | os.PathLike[str], state: State) -> None:
 def load(path: str | os.PathLike[str], like: State) -> State:
     """Read the state that `save` wrote. Nothing in the file is executed.
 
+    If `auto` has come to take other steps on this problem, the point and the counts are kept, and
+    its memory starts afresh.
+
     Args:
         path: The file.
         like: A state from `init` for the same problem and method. It gives the structure, and the
@@ -75,6 +80,9 @@ def load(path: str | os.PathLike[str], like: State) -> State:
     """
     wanted = _leaves("like", like)
     dtypes, arrays = _read(path)
+    if ".version" in arrays:
+        arrays[".version"] = np.full_like(arrays[".version"], FORMAT_VERSION)
+    _migrate(dtypes, arrays, like)
     # The user's own arrays come first, so that another problem is not taken for another method.
     for own in False, True:
         stored = {key: (dtypes[key], arrays[key]) for key in arrays if _solvers_own(key) == own}
@@ -91,13 +99,30 @@ def load(path: str | os.PathLike[str], like: State) -> State:
     )
 
 
+def _migrate(dtypes: dict[str, str], arrays: dict[str, np.ndarray], like: State) -> None:
+    """If `auto` now takes other steps than it did, put a blank memory in place of the file's."""
+    own = [key for key in arrays if _solvers_own(key)]
+    wanted = {key: leaf for key, leaf in migration.key_paths(like).items() if _solvers_own(key)}
+    fits = not _difference({key: (dtypes[key], arrays[key]) for key in own}, wanted)
+    if fits or not migration.replanned(own, wanted):
+        return
+    blank = migration.blanked(like)
+    # Whatever lies around the relay, as source stepping's arrays do, must still fit.
+    relay = os.path.commonprefix(list(blank))
+    for key in own:
+        if key.startswith(tuple(relay + field for field in RelayMemory._fields)):
+            del arrays[key]
+    arrays.update(blank)
+    dtypes.update({key: str(array.dtype) for key, array in blank.items()})
+
+
 def _leaves(name: str, state: State) -> dict[str, Any]:
     if not isinstance(state, State):
         raise TypeError(
             f"{name} must be a State from ecco_jax.init or step, not a {type(state).__name__}. "
             "Note that step returns a pair (state, info)."
         )
-    return {jax.tree_util.keystr(key): leaf for key, leaf in jax.tree.leaves_with_path(state)}
+    return migration.key_paths(state)
 
 
 def _solvers_own(key: str) -> bool:

@@ -19,7 +19,8 @@ from ecco_jax._numerics.checks import check_count
 from ecco_jax._numerics.tree import PyTree
 from ecco_jax._parts import Scalar
 from ecco_jax._problem.layout import regular
-from ecco_jax._solvers.plans import AnyMethod, make_limits, make_plan, resolve
+from ecco_jax._solvers import named
+from ecco_jax._solvers.plans import AnyMethod, auto_of, make_limits, make_plan, resolve
 
 _DEFAULT_HISTORY = 1000
 
@@ -110,7 +111,8 @@ def _minimize(
     def solve_jvp(primals: tuple, tangents: tuple) -> tuple[Run, Run]:
         run = solve(*primals)
         success = run.status == Status.CONVERGED
-        moved = point_tangent(problem, run.point, success, primals[0], tangents[0])
+        auto = auto_of(request.method_and_limits()[0]) or named.auto()
+        moved = point_tangent(problem, run.point, success, primals[0], tangents[0], auto)
         return run, zero_tangent(run)._replace(point=moved)
 
     run = solve(problem.constants, problem.start(x0), request.settings)

@@ -24,9 +24,12 @@ from ecco_jax._numerics.tree import (
     where,
 )
 from ecco_jax._problem.objective import Objective, Point
+from ecco_jax._problem.reading.sparsity import Sparsity
 from ecco_jax._problem.tracing import Problem
+from ecco_jax._solvers.auto import Auto
 
 _DENSE_LIMIT = 256
+_MOST_REFINEMENTS = 50
 _Solver = Callable[[PyTree], tuple[PyTree, Array]]
 
 
@@ -55,6 +58,27 @@ def _dense_solver(objective: Objective, x: PyTree) -> _Solver:
     return solve
 
 
+def _sparse_solver(objective: Objective, x: PyTree, sparsity: Sparsity) -> _Solver:
+    assert objective.structure is not None
+    here, product = objective.structure.expand(x), objective.linearize(x)
+    flat, unravel = ravel_pytree(x)
+    loads, exact = here.loads([jnp.array(True)] * len(here.values.residuals)), jnp.array(True)
+    factor = here.factor(sparsity, loads, exact, jnp.zeros_like(flat), jnp.ones_like(flat))
+
+    def precondition(vector: PyTree) -> PyTree:
+        return unravel(factor.solve(ravel_pytree(vector)[0]))
+
+    def solve(rhs: PyTree) -> tuple[PyTree, Array]:
+        # Forming JᵀJ costs digits, and products with the true Hessian win them back.
+        size, eps = max_abs(rhs), objective.precision.value
+        size = where(size > 0, size, 1.0)
+        rhs = optax.tree.scale(1 / size, rhs)
+        result = conjugate_gradients(product, rhs, precondition, 0, eps**0.7, _MOST_REFINEMENTS)
+        return optax.tree.scale(size, result.x), jnp.all(factor.passive) & result.converged
+
+    return solve
+
+
 def _krylov_solver(objective: Objective, x: PyTree) -> _Solver:
     product, eps = objective.linearize(x), objective.precision.value
     most = min(20 * optax.tree.size(x), 100_000)
@@ -72,6 +96,15 @@ def _krylov_solver(objective: Objective, x: PyTree) -> _Solver:
     return solve
 
 
+def _solver(objective: Objective, x: PyTree, auto: Auto) -> _Solver:
+    """A way to solve with the Hessian: by the factor that `auto` would use, if there is one."""
+    if optax.tree.size(x) <= _DENSE_LIMIT and not explicitly_sharded(x):
+        return _dense_solver(objective, x)
+    if isinstance(sparsity := auto.read(objective, x).sparsity, Sparsity):
+        return _sparse_solver(objective, x, sparsity)
+    return _krylov_solver(objective, x)
+
+
 def _isolated(objective: Objective, point: Point, solve: _Solver) -> Array:
     """Whether the Hessian at the exact minimiser is positive definite.
 
@@ -87,9 +120,17 @@ def _isolated(objective: Objective, point: Point, solve: _Solver) -> Array:
 
 
 def point_tangent(
-    problem: Problem, point: Point, success: Array, constants: list[Array], tangents: list[Array]
+    problem: Problem,
+    point: Point,
+    success: Array,
+    constants: list[Array],
+    tangents: list[Array],
+    auto: Auto,
 ) -> Point:
-    """How the minimiser `point` moves when the problem's `constants` move by `tangents`."""
+    """How the minimiser `point` moves when the problem's `constants` move by `tangents`.
+
+    `auto` gives the limits within which the Hessian may be factored.
+    """
     fixed = jax.lax.stop_gradient(point)
     frozen = problem.objective(fixed.x, jax.lax.stop_gradient(constants))
     if not frozen.twice_differentiable():
@@ -97,8 +138,7 @@ def point_tangent(
             "The derivative of a solve needs second derivatives, and JAX cannot differentiate fun "
             "twice. Give fun a custom_jvp, or wrap the solve's inputs in jax.lax.stop_gradient."
         )
-    small = optax.tree.size(point.x) <= _DENSE_LIMIT and not explicitly_sharded(point.x)
-    solver = (_dense_solver if small else _krylov_solver)(frozen, fixed.x)
+    solver = _solver(frozen, fixed.x, auto)
     trusted = success & _isolated(frozen, fixed, solver)
 
     def solve(_: object, rhs: PyTree) -> PyTree:

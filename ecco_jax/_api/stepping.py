@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ecco_jax._api import migration
 from ecco_jax._api.request import Request, submit
 from ecco_jax._api.solution import Outcome
 from ecco_jax._machine import trial as machine
@@ -19,10 +20,10 @@ from ecco_jax._parts import Scalar
 from ecco_jax._problem.layout import regular
 from ecco_jax._problem.objective import Point
 from ecco_jax._problem.tracing import Problem
-from ecco_jax._solvers.plans import AnyMethod, make_limits, make_plan, resolve
+from ecco_jax._solvers.plans import AnyMethod, auto_of, make_limits, make_plan, resolve
 
 # Raise it whenever the arrays in a `State` change, and give `load` a migration.
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _NO_LIMIT = float("inf")
 
 
@@ -113,6 +114,22 @@ def _signature(tree: PyTree) -> tuple[Any, ...]:
     return structure, [(leaf.shape, leaf.dtype) for leaf in leaves]
 
 
+def _fitted(memory: PyTree, wanted: PyTree, auto: bool) -> PyTree:
+    """`memory`, if it has the shapes of `wanted`; or a blank one, if `auto` has changed its plan."""
+    if auto and _signature(memory) != _signature(wanted):
+        old, (new, outline) = (jax.tree.flatten(m, migration.is_relay) for m in (memory, wanted))
+        if old[1] == outline and migration.replanned(*map(migration.key_paths, (memory, wanted))):
+            pairs = zip(old[0], new, strict=True)
+            memory = outline.unflatten(
+                migration.blank(b) if migration.is_relay(b) else a for a, b in pairs
+            )
+    if _signature(memory) != _signature(wanted):
+        raise ValueError(
+            "This state was made for another method. Pass step the same method= as init."
+        )
+    return memory
+
+
 @jax.jit
 def _init(request: Request, x0: PyTree) -> State:
     problem, (method, limits) = request.problem(x0), request.method_and_limits()
@@ -130,13 +147,12 @@ def _step(request: Request, state: State) -> tuple[State, Record]:
     objective = problem.objective(point.x)
     plan = make_plan(method, objective, point.x, limits)
     fresh = jax.eval_shape(lambda: machine.start(plan, objective, point, limits))
-    if _signature((fresh.memory, fresh.best)) != _signature(state.memory):
-        raise ValueError(
-            "This state was made for another method. Pass step the same method= as init."
-        )
+    memory = _fitted(state.memory, (fresh.memory, fresh.best), auto_of(method) is not None)
     resumed = (state.status == Status.MAX_STEPS) & (state.nit < limits.max_steps)
     status = select(resumed, Status.RUNNING, state.status)
-    run = Run(point, status, state.nit, state.nfev, state.nhev, *state.memory)
+    run = Run(point, status, state.nit, state.nfev, state.nhev, *memory)
+    if auto_of(method) is not None:
+        run = plan.resume(objective, run, limits)
     run = run._replace(last=machine.first_record(run))
     run = machine.advance(plan, objective, run, limits, steps=1)
     assert run.last is not None

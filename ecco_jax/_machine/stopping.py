@@ -13,7 +13,7 @@ from jax import Array
 from ecco_jax._machine.certificate import noise, scale, tolerances
 from ecco_jax._machine.status import Status
 from ecco_jax._numerics.tree import clip, max_abs, maxima, sums
-from ecco_jax._parts import Proposal, Scalar, Trial
+from ecco_jax._parts import Forecast, Proposal, Scalar, Trial
 from ecco_jax._problem.objective import Point, Precision
 
 # Statuses that stop the loop for a verdict. Users never see them.
@@ -190,6 +190,9 @@ def observe(
     moved = accept & trial.valid
     eps = min(jax.tree.leaves(precision.x))
     slight = quiet | (stride <= tolerances(eps)[0] / eps)
+    if isinstance(trial.predicted, Forecast):
+        # A step near Newton's that gains less than rounding x could is only stirring noise.
+        slight |= jnp.maximum(jnp.abs(trial.change), jnp.abs(trial.slope)) <= trial.resolution
     # A step that hardly changed the slope was short because of Δt, not because x has arrived.
     straight = trial.end_slope < 0.9 * jnp.minimum(trial.slope, 0)
     lower = grad_norm < 0.9 * monitor.grad_norm

@@ -52,6 +52,9 @@ class Plan(Protocol):
     def start(self, objective: Objective, run: Run, limits: Limits) -> Run:
         """Set the status and the memory to begin from `run.point`."""
 
+    def resume(self, objective: Objective, run: Run, limits: Limits) -> Run:
+        """Start the memory from `run.point` if it is blank, as after a migration."""
+
     def advance(self, objective: Objective, run: Run, limits: Limits, until: Array) -> Run:
         """Go on until the solve ends or `run.nit` reaches `until`."""
 

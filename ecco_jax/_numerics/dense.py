@@ -1,16 +1,25 @@
 """Dense solves of symmetric positive definite systems."""
 
+import functools
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
+from ecco_jax._numerics.devices import vary, varying_axes
 from ecco_jax._numerics.tree import PyTree, where
 
 # Up to the first size, elimination is unrolled into operations that fuse. Up to the second, it is
 # a loop of them under vmap. Beyond that the library's factorisation is faster.
 _UNROLL_LIMIT = 4
 _BATCH_LIMIT = 16
+# A matrix is formed in blocks of columns: as many as keep a product's largest intermediate within
+# this many entries, but never fewer than the second number.
+_BLOCK_ENTRIES = 2**25
+_LEAST_BLOCK = 16
 DENSE_MEMORY_LIMIT = 2**30
 
 
@@ -24,6 +33,28 @@ def check_dense_size(name: str, x: PyTree, memory_limit: int) -> None:
             f"its memory_limit of {memory_limit / 2**30:.3g} GiB. Use method='implicit_cg' or "
             "'quasi_newton', which need O(n) memory, or raise memory_limit."
         )
+
+
+def matrix_of(product: Callable[[PyTree], PyTree], x: PyTree) -> Array:
+    """The symmetric matrix with this `product`, in the order of `ravel_pytree(x)`."""
+    flat, unravel = ravel_pytree(x)
+    size = flat.size
+
+    def column(index: Array) -> Array:
+        unit = (jnp.arange(size, dtype=jnp.int32) == index).astype(flat.dtype)
+        return ravel_pytree(product(unravel(vary(unit, varying_axes(x)))))[0]
+
+    blocks = 1
+    if size > _LEAST_BLOCK:
+        equations = jax.make_jaxpr(product)(x).eqns
+        entries = max((out.aval.size for eq in equations for out in eq.outvars), default=1)
+        blocks = -(-size // max(_BLOCK_ENTRIES // max(entries, 1), _LEAST_BLOCK))
+    width = -(-size // blocks)
+    indices = jnp.arange(blocks * width, dtype=jnp.int32)
+    if blocks == 1:
+        return jax.vmap(column)(indices)
+    columns = jax.lax.map(jax.vmap(column), indices.reshape(blocks, width))
+    return columns.reshape(-1, size)[:size]
 
 
 def diagonal(entries: Array) -> Array:
@@ -53,6 +84,13 @@ def solve_definite(matrix: Array, rhs: Array) -> tuple[Array, Array]:
     else:
         solution = (_solve_small if rhs.size <= _BATCH_LIMIT else _solve_large)(matrix, rhs)
     return solution, ~jnp.isnan(solution[0])
+
+
+def definite_solver(matrix: Array) -> Callable[[Array], Array]:
+    """`solve_definite` for several right-hand sides. Only a large matrix is worth its factor."""
+    if len(matrix) <= _BATCH_LIMIT:
+        return lambda rhs: solve_definite(matrix, rhs)[0]
+    return functools.partial(cholesky_solve, cholesky(matrix)[0])
 
 
 def _eliminate(table: Array) -> Array:

@@ -58,6 +58,12 @@ def explicit_mesh(tree: Any) -> Any:
     return next((mesh for mesh in meshes if mesh.explicit_axes), None)
 
 
+def on_several_devices(tree: Any) -> bool:
+    """Whether the compiler may have split some leaf, though its type does not say so."""
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree))
+    return any(mesh.shape[axis] > 1 for mesh in meshes for axis in mesh.auto_axes)
+
+
 def _uniform(carry: _Tree) -> _Tree:
     """`carry` with its constants typed as its other leaves are: on their mesh, and varying."""
     mesh = explicit_mesh(carry)
@@ -81,3 +87,16 @@ def filled_like(tree: _Tree, value: float = 0, dtype: Any = None) -> _Tree:
         return filled + jnp.isnan(leaf).astype(filled.dtype)
 
     return jax.tree.map(fill, tree)
+
+
+def scan(body: Callable[[Any, Any], Any], carry: Any, items: Any, reverse: bool = False) -> Any:
+    """`lax.scan` that also works inside `shard_map` and on a sharded batch."""
+
+    def typed(carry: Any, items: Any) -> Any:
+        return _uniform((carry, items))[0]
+
+    def step(carry: Any, item: Any) -> Any:
+        carry, row = body(carry, item)
+        return typed(carry, item), row
+
+    return jax.lax.scan(step, typed(carry, items), items, reverse=reverse)

@@ -125,7 +125,7 @@ def _looks_ahead(method: Method) -> bool:
 
 def _tilted(objective: Objective, origin: PyTree, source: PyTree) -> Objective:
     """The objective with a constant current `source` added: f(x) + sourceᵀ(x - origin)."""
-    return objective._adjusted(lambda point: _tilt(point, origin, source))
+    return objective._adjusted(lambda point: _tilt(point, origin, source), source)
 
 
 def _tilt(point: Point, origin: PyTree, source: PyTree) -> Point:

@@ -1,20 +1,15 @@
 """The function being minimised, as the parts see it."""
 
+import copy
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
-from ecco_jax._numerics.devices import vary, varying_axes
+from ecco_jax._numerics import dense
 from ecco_jax._numerics.tree import PyTree
+from ecco_jax._problem.structure import Structure
 
-# A Hessian is formed in blocks of columns: as many as keep the objective's largest intermediate
-# within this many entries, but never fewer than the second number.
-_BLOCK_ENTRIES = 2**25
-_LEAST_BLOCK = 16
 # The largest count of steps or work, which is kept in int32.
 UNLIMITED = 2**31 - 1
 
@@ -41,6 +36,10 @@ class Objective:
     A working vector is a pytree of real arrays of one dtype. `evaluate` and `hvp` count
     themselves as they are traced. Work inside a part's own `lax` loop or branch goes through
     `linearize` or `hessian`, which do not, and is reported with `charge` from outside it.
+
+    Attributes:
+        structure: What can be read from f's program, or None if it has none that JAX can see.
+        source: The gradient of a linear term that has been added to that program, or None.
     """
 
     def __init__(
@@ -49,11 +48,14 @@ class Objective:
         linearize: Callable[[PyTree], Callable[[PyTree], PyTree]],
         precision: Precision,
         twice_differentiable: Callable[[], bool],
+        structure: Structure | None = None,
     ) -> None:
         self._evaluate = evaluate
         self._linearize = linearize
         self.precision = precision
         self.twice_differentiable = twice_differentiable
+        self.structure = structure
+        self.source: PyTree = None
         self.evaluations: Array | int = 0
         self.products: Array | int = 0
         # The work that is left for a trial which can choose how much to do.
@@ -61,16 +63,15 @@ class Objective:
 
     def recounted(self) -> "Objective":
         """The same function with its counts at zero, for one traced region."""
-        return Objective(self._evaluate, self._linearize, self.precision, self.twice_differentiable)
+        fresh = copy.copy(self)
+        fresh.evaluations, fresh.products, fresh.allowance = 0, 0, UNLIMITED
+        return fresh
 
-    def _adjusted(self, adjust: Callable[[Point], Point]) -> "Objective":
-        """The function whose points are `adjust` of this one's. The Hessian must not change."""
-        return Objective(
-            lambda x: adjust(self._evaluate(x)),
-            self._linearize,
-            self.precision,
-            self.twice_differentiable,
-        )
+    def _adjusted(self, adjust: Callable[[Point], Point], source: PyTree) -> "Objective":
+        """The function whose points are `adjust` of this one's, which adds `source` to g."""
+        adjusted = self.recounted()
+        adjusted._evaluate, adjusted.source = lambda x: adjust(self._evaluate(x)), source
+        return adjusted
 
     def charge(self, evaluations: Array | int = 0, products: Array | int = 0) -> None:
         """Count evaluations and Hessian-vector products."""
@@ -98,21 +99,4 @@ class Objective:
 
     def hessian(self, x: PyTree) -> Array:
         """The dense Hessian, in the order of `ravel_pytree(x)`. Not counted; it is n products."""
-        flat, unravel = ravel_pytree(x)
-        product, size = self.linearize(x), flat.size
-
-        def column(index: Array) -> Array:
-            unit = (jnp.arange(size, dtype=jnp.int32) == index).astype(flat.dtype)
-            return ravel_pytree(product(unravel(vary(unit, varying_axes(x)))))[0]
-
-        blocks = 1
-        if size > _LEAST_BLOCK:
-            equations = jax.make_jaxpr(product)(x).eqns
-            entries = max((out.aval.size for eq in equations for out in eq.outvars), default=1)
-            blocks = -(-size // max(_BLOCK_ENTRIES // max(entries, 1), _LEAST_BLOCK))
-        width = -(-size // blocks)
-        indices = jnp.arange(blocks * width, dtype=jnp.int32)
-        if blocks == 1:
-            return jax.vmap(column)(indices)
-        columns = jax.lax.map(jax.vmap(column), indices.reshape(blocks, width))
-        return columns.reshape(-1, size)[:size]
+        return dense.matrix_of(self.linearize(x), x)

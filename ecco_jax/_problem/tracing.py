@@ -14,6 +14,7 @@ from ecco_jax._numerics.tree import PyTree
 from ecco_jax._problem.layout import Layout
 from ecco_jax._problem.objective import Objective, Point, Precision
 from ecco_jax._problem.partition import is_numeric
+from ecco_jax._problem.structure import Reading, Structure
 
 # What JAX raises when a derivative rule is missing.
 _NO_RULE = (TypeError, ValueError, NotImplementedError)
@@ -74,6 +75,7 @@ class Problem:
         self.wide_dtype = max(self.layout.dtype, self.value_dtype, key=lambda dtype: dtype.itemsize)
         self._program, self._outputs = traced.jaxpr, jax.tree.structure(shapes)
         self._twice: bool | None = None
+        self._reading = Reading(lambda x, constants: self.call(x, constants)[0], self.constants)
 
     def start(self, x0: PyTree) -> PyTree:
         """The working vector that a solve from `x0` begins at."""
@@ -131,6 +133,7 @@ class Problem:
             lambda x: jax.linearize(gradient, x)[1],
             Precision(eps, self.layout.eps),
             twice_differentiable,
+            Structure(self._reading, constants),
         )
 
 

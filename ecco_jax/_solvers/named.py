@@ -139,17 +139,22 @@ def quasi_newton(*, memory: int = 10, c: Scalar = 1e-4) -> Method:
 
 
 @factory()
-def auto(*, dense_limit: int = 2000) -> Auto:
-    """The default: `implicit` for a few variables, else `quasi_newton` and then `implicit`.
+def auto(*, dense_limit: int = 2000, memory_limit: int = DENSE_MEMORY_LIMIT) -> Auto:
+    """The default. It reads the objective's program, and `ecco_jax.explain` says what it chose.
 
-    The second takes over when the first is stuck or has spent the work of a few Hessians.
+    A sum of squares gets Gauss-Newton steps, and a sparse problem sparse ones. With neither, it is
+    `implicit` for a few variables, else `quasi_newton` and then `implicit`.
 
     Args:
-        dense_limit: With more variables than this, or with no second derivative, no Hessian is
-            formed.
+        dense_limit: With more variables than this, no dense matrix is formed. With 0 the program
+            is not read either, which leaves `quasi_newton`.
+        memory_limit: The most bytes that a matrix or its factor may take. Past it, steps are
+            matrix-free.
     """
     check_count("dense_limit", dense_limit)
-    return Auto(implicit(), quasi_newton(), dense_limit)
+    check_count("memory_limit", memory_limit, 1)
+    dense = implicit(memory_limit=memory_limit)
+    return Auto(dense, quasi_newton(), implicit_cg(), dense_limit, memory_limit)
 
 
 FACTORIES: dict[str, Callable[[], Method | Auto]] = {

@@ -62,6 +62,12 @@ def source_stepping(method: str | AnyMethod = "auto", step: Scalar = 0.1) -> Sou
     return SourceStepping(resolve(method), step)
 
 
+def auto_of(method: AnyMethod) -> Auto | None:
+    """The `auto` that `method` is or wraps, if any."""
+    inner = method.method if isinstance(method, SourceStepping) else method
+    return inner if isinstance(inner, Auto) else None
+
+
 def make_plan(method: AnyMethod, objective: Objective, x: PyTree, limits: Limits) -> Plan:
     """Make the choices that depend on the problem."""
     if isinstance(method, SourceStepping):

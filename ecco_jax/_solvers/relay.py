@@ -3,6 +3,7 @@
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -22,9 +23,14 @@ from ecco_jax._machine.trial import (
 from ecco_jax._numerics.classes import pytree_class
 from ecco_jax._numerics.devices import seldom, while_loop
 from ecco_jax._numerics.packing import packed_loop
-from ecco_jax._numerics.tree import max_abs, select
+from ecco_jax._numerics.tree import PyTree, max_abs, select, sums
 from ecco_jax._parts import Flow, Method
 from ecco_jax._problem.objective import Objective
+from ecco_jax.integrators._implicit import DenseImplicit
+from ecco_jax.steppers._travel import Overseer, TravelRatio
+
+# The stage of a memory that is blank.
+UNSTARTED = -1
 
 
 class RelayMemory(NamedTuple):
@@ -41,8 +47,8 @@ class Relay:
 
     A method hands over to the next when it gets stuck, or once the solve has taken its entry of
     `handovers` in steps. Each has its own loop, because `vmap` would run both arms of a branch.
-    A later method's integrator keeps its state only while its loop runs, so that a solve which
-    never gets that far pays for no Hessian.
+    A later method keeps a dense Hessian only while its loop runs, so that a solve which never gets
+    that far does not pay for one. If its control is of the first's kind, the two share a state.
     """
 
     methods: tuple[Method, ...]
@@ -51,7 +57,7 @@ class Relay:
     def start(self, objective: Objective, run: Run, limits: Limits) -> Run:
         objective, point = objective.recounted(), run.point
         first, *later = (start_parts(method, objective, point) for method in self.methods)
-        parts = first, *(own._replace(integrator=()) for own in later)
+        parts = first, *(self._stored(index, own) for index, own in enumerate(later, 1))
         monitor = stopping.start_monitor(point, run.nit)
         monotone = all(getattr(method.stepper, "monotone", True) for method in self.methods)
         return charged(run, objective)._replace(
@@ -60,14 +66,34 @@ class Relay:
             best=None if monotone else point,
         )
 
+    def resume(self, objective: Objective, run: Run, limits: Limits) -> Run:
+        fresh = self.start(objective, run, limits).memory
+        return run._replace(memory=select(run.memory.stage == UNSTARTED, fresh, run.memory))
+
+    def _shares_control(self, index: int) -> bool:
+        return index > 0 and type(self.methods[index].control) is type(self.methods[0].control)
+
+    def _is_transient(self, index: int) -> bool:
+        return index > 0 and isinstance(self.methods[index].integrator, DenseImplicit)
+
+    def _stored(self, index: int, own: Parts) -> Parts:
+        """What the memory holds of one method's parts."""
+        own = own._replace(control=()) if self._shares_control(index) else own
+        return own._replace(integrator=()) if self._is_transient(index) else own
+
+    def _control(self, index: int, parts: tuple[Parts, ...]) -> PyTree:
+        return parts[0 if self._shares_control(index) else index].control
+
     def advance(self, objective: Objective, run: Run, limits: Limits, until: Array) -> Run:
+        rounded = isinstance(self.methods[-1].stepper, TravelRatio | Overseer)
+
         def lap(run: Run) -> Run:
             for index in range(len(self.methods)):
                 run = self._run_stage(index, objective, run, limits, until)
                 if limits.gtol is not None:
                     run = self._hand_over(objective, run)
             if limits.gtol is None:
-                run = self._hand_over(objective, _verdict(objective, run, limits))
+                run = self._hand_over(objective, _verdict(objective, run, limits, rounded))
             return run
 
         if limits.gtol is not None:
@@ -101,10 +127,13 @@ class Relay:
             run, monitor, own = loop((run, monitor, own._replace(integrator=state)))
             return run, monitor, own._replace(integrator=())
 
-        carry = run._replace(memory=()), monitor, parts[index]
-        going = may_continue(run, limits, until)
-        run, monitor, own = seldom(going, with_integrator, carry) if index else loop(carry)
-        parts = (*parts[:index], own, *parts[index + 1 :])
+        own = parts[index]._replace(control=self._control(index, parts))
+        carry, going = (run._replace(memory=()), monitor, own), may_continue(run, limits, until)
+        body = with_integrator if self._is_transient(index) else loop
+        run, monitor, own = seldom(going, body, carry) if index else loop(carry)
+        if self._shares_control(index):
+            parts = (parts[0]._replace(control=own.control), *parts[1:])
+        parts = (*parts[:index], self._stored(index, own), *parts[index + 1 :])
         return run._replace(memory=RelayMemory(stage, monitor, parts))
 
     def _hand_over(self, objective: Objective, run: Run) -> Run:
@@ -115,28 +144,33 @@ class Relay:
             spent = (run.status == Status.RUNNING) & (run.nit >= handover)
             done = (run.memory.stage == index) & (stuck | spent)
             method, waiting = self.methods[index + 1], parts[index + 1]
-            flow = Flow(objective, method.control, waiting.control, run.point)
-            time_step = select(done, method.stepper.init(flow)[0], waiting.time_step)
-            parts = (
-                *parts[: index + 1],
-                waiting._replace(time_step=time_step),
-                *parts[index + 2 :],
-            )
+            flow = Flow(objective, method.control, self._control(index + 1, parts), run.point)
+            time_step, stepper = method.stepper.init(flow)
+            state = () if self._is_transient(index + 1) else method.integrator.init(flow)
+            waiting = select(done, Parts(time_step, waiting.control, state, stepper), waiting)
+            parts = (*parts[: index + 1], waiting, *parts[index + 2 :])
             monitor = select(done, stopping.refreshed(monitor, run.nit), monitor)
             stage, status = stage + done.astype(jnp.int32), select(done, Status.RUNNING, status)
         status = select(status == STUCK, Status.STALLED, status)
         return run._replace(status=status, memory=RelayMemory(stage, monitor, parts))
 
 
-def _verdict(objective: Objective, run: Run, limits: Limits) -> Run:
-    """Settle a suspicion of convergence: confirm it, or let the run go on or stay stuck."""
+def _verdict(objective: Objective, run: Run, limits: Limits, rounded: bool) -> Run:
+    """Settle a suspicion of convergence: confirm it, or let the run go on or stay stuck.
+
+    `rounded` says that the steps go on until rounding x changes f as much as they do. Such a change
+    is then negligible; where f tends to zero, it is far above the rounding of f itself.
+    """
     monitor, stuck, settled = run.memory.monitor, run.status == STUCK, run.status == SETTLED
     most = jnp.where(stuck | settled, jnp.int32(work_left(run, limits)), 0)
     last = run.memory.stage == len(run.memory.parts) - 1
     grade = stuck.astype(jnp.int32) * (1 + last.astype(jnp.int32))
-    stationary, probes = certify(
-        objective, run.point, monitor.length, monitor.negligible, most, grade
-    )
+    negligible, point = monitor.negligible, run.point
+    if rounded:
+        epsilons = objective.precision.x
+        shifts = jax.tree.map(lambda g, x, eps: eps * jnp.abs(g * x), point.grad, point.x, epsilons)
+        negligible = negligible + sums(shifts)[0]
+    stationary, probes = certify(objective, point, monitor.length, negligible, most, grade)
     status = select(settled, Status.RUNNING, run.status)
     lost = stopping.ran_away(run.point, monitor)
     status = select(stationary & ~lost, Status.CONVERGED, status)

@@ -70,6 +70,12 @@ class SourceStepping:
             best=point,
         )
 
+    def resume(self, objective: Objective, run: Run, limits: Limits) -> Run:
+        memory: Homotopy = run.memory
+        strength = self._strength(memory.stage, max_abs(memory.source))
+        inner = self.method.resume(self._shifted(objective, memory, strength), memory.inner, limits)
+        return run._replace(memory=memory._replace(inner=inner))
+
     def _begin_stage(
         self, objective: Objective, run: Run, memory: Homotopy, point: Point, limits: Limits
     ) -> Homotopy:
@@ -80,7 +86,8 @@ class SourceStepping:
         return memory._replace(inner=inner._replace(best=None), stage_end=run.nit + _STAGE_STEPS)
 
     def _shifted(self, objective: Objective, memory: Homotopy, strength: Array) -> Objective:
-        return objective._adjusted(lambda point: _shift(point, memory, strength))
+        source = optax.tree.scale(-strength, memory.source)
+        return objective._adjusted(lambda point: _shift(point, memory, strength), source)
 
     def advance(self, objective: Objective, run: Run, limits: Limits, until: Array) -> Run:
         def lap(run: Run) -> Run:

@@ -1,5 +1,6 @@
 """The adjoint circuit, whose node voltages are dx/dt, measured along a solve."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from ecco_jax._numerics.checks import check_count
 from ecco_jax._numerics.tree import PyTree
 from ecco_jax._parts import DIAGONAL, Control, Flow, Scalar
 from ecco_jax._problem.layout import regular
+from ecco_jax._solvers.auto import Auto
 from ecco_jax._solvers.plans import AnyMethod, make_limits, make_plan, resolve
 from ecco_jax._solvers.relay import Relay
 
@@ -74,7 +76,10 @@ def adjoint(
     method, x0 = resolve(method), regular(x0)
     limits = make_limits(method, gtol, ftol, max_steps)
     # Refuse a method before its solve is paid for.
-    submit(lambda request: _check.eval_shape(request, x0), fun, x0, args, has_aux, method, limits)
+    check = functools.partial(_only_first_stage.eval_shape, x0=x0)
+    if submit(check, fun, x0, args, has_aux, method, limits) is not None:
+        assert isinstance(method, Auto)
+        method = method.cheap
     solution = minimize(
         *(fun, x0, args),
         method=method,
@@ -111,8 +116,19 @@ def _control(request: Request, x0: PyTree) -> Control:
 
 
 @jax.jit
-def _check(request: Request, x0: PyTree) -> None:
+def _only_first_stage(request: Request, x0: PyTree) -> tuple[()] | None:
+    """() if `auto` is to keep to quasi-Newton steps, else None. Static, so no solve is needed.
+
+    Above `dense_limit` they are its first stage, and the second is only a reserve.
+    """
+    problem, (method, limits) = request.problem(x0), request.method_and_limits()
+    if isinstance(method, Auto):
+        start = problem.start(x0)
+        given = problem.objective(start), start, limits
+        if len(method.plan(*given).methods) > len(method.plain_plan(*given).methods):
+            return ()
     _control(request, x0)
+    return None
 
 
 def _measure(flow: Flow) -> tuple[PyTree, ...]:

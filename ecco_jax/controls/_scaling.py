@@ -4,6 +4,7 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from ecco_jax._numerics.classes import pytree_class
@@ -45,3 +46,18 @@ class Relative:
     def apply(self, state: PyTree, vector: PyTree) -> PyTree:
         sizes, unit = state
         return jax.tree.map(lambda size, v: (size / unit) ** 2 * v, sizes, vector)
+
+
+@pytree_class
+class Levelled(Relative):
+    """`Relative`, but no variable counts as smaller than the root mean square of all.
+
+    Among thousands, most variables share their units, and one that starts small does so by chance.
+    """
+
+    name: ClassVar = "the control of auto's sparse steps"
+
+    def apply(self, state: PyTree, vector: PyTree) -> PyTree:
+        z = super().apply(state, optax.tree.ones_like(vector))
+        mean = optax.tree.sum(z) / optax.tree.size(z)
+        return jax.tree.map(lambda z, v: jnp.maximum(z, mean) * v, z, vector)

@@ -1,6 +1,7 @@
 """Implicit integrators: the linearised step (Z/Δt + θH) s = -g, dense and matrix-free."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -19,7 +20,7 @@ from ecco_jax._parts import DIAGONAL, ERROR, EULER, Flow, Proposal, Scalar
 from ecco_jax._problem.objective import Point
 
 # The size of the disturbance that tips a solve off a ridge, relative to the gradient.
-_NUDGE = 1e-4
+NUDGE = 1e-4
 
 
 class DenseState(NamedTuple):
@@ -65,7 +66,7 @@ class DenseImplicit:
         damping = 1 / (time_step * z)
         matrix = self.theta * hessian + dense.diagonal(damping)
         # On a plane of symmetry the flow runs into a saddle. Thermal noise would tip a circuit off.
-        noise = np.sin(np.arange(1.0, grad.size + 1) ** 2).astype(grad.dtype) * _NUDGE
+        noise = np.sin(np.arange(1.0, grad.size + 1) ** 2).astype(grad.dtype) * NUDGE
         push = grad + jnp.where(state.indefinite, noise * _spread(grad, z), 0)
         step, passive = dense.solve_definite(matrix, -push)
 
@@ -113,8 +114,13 @@ class KrylovImplicit:
         return jnp.asarray(0.1, dtype_of(flow.point.x))
 
     def propose(self, flow: Flow, state: Array, time_step: Array) -> Proposal:
+        return self.solve(flow, state, time_step, flow.objective.linearize(flow.point.x))
+
+    def solve(
+        self, flow: Flow, state: Array, time_step: Array, product: Callable[[PyTree], PyTree]
+    ) -> Proposal:
+        """The step, with `product` for the Hessian's."""
         objective, point = flow.objective, flow.point
-        product = objective.linearize(point.x)
 
         def finite_product(vector: PyTree) -> PyTree:
             # Where the Hessian is NaN it counts as zero, which leaves a first-order step.

@@ -46,16 +46,23 @@ def fun(x):
     return jnp.sum(jnp.cosh(gap)) + jnp.mean(gap) ** 2
 
 
+def write(name, fun, size, method, steps):
+    state = ecco.init(fun, np.full(size, -1.0), method=method)
+    for _ in range(steps):
+        state, _ = ecco.step(fun, state, method=method)
+    assert not state.done
+    path = Path(__file__).with_name(f"state_v{state.version}_{name}.npz")
+    ecco.save(path, state)
+    print(path.name)
+
+
 def main():
     jax.config.update("jax_enable_x64", True)
     for name, (size, method) in CASES.items():
-        state = ecco.init(fun, np.full(size, -1.0), method=method)
-        for _ in range(STEPS):
-            state, _ = ecco.step(fun, state, method=method)
-        assert not state.done
-        path = Path(__file__).with_name(f"state_v{state.version}_{name}.npz")
-        ecco.save(path, state)
-        print(path.name)
+        write(name, fun, size, method, STEPS)
+    for name, (size, method, steps) in VALLEY_CASES.items():
+        if steps == STEPS:
+            write(name, valley, size, method, steps)
 
 
 if __name__ == "__main__":

@@ -1,0 +1,129 @@
+"""`explain`: what `auto` reads in an objective, and which steps it will take."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+
+from ecco_jax._api.request import Request, submit
+from ecco_jax._numerics.sparse.choice import TooLarge
+from ecco_jax._numerics.tree import PyTree, dtype_of
+from ecco_jax._parts import Method
+from ecco_jax._problem.layout import regular
+from ecco_jax._problem.reading.sparsity import Sparsity
+from ecco_jax._solvers.auto import Auto, Findings
+from ecco_jax._solvers.plans import make_limits, resolve
+from ecco_jax._solvers.relay import Relay
+from ecco_jax.integrators._implicit import DenseImplicit, KrylovImplicit
+from ecco_jax.integrators._structured import Factored, MatrixFree, SideBySide
+
+_GAUSS_NEWTON = "Gauss-Newton steps, with the full Hessian where the residual stays large"
+
+
+def explain(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: tuple[Any, ...] = (),
+    *,
+    method: str | Auto = "auto",
+    has_aux: bool = False,
+) -> str:
+    """What `minimize` would find in `fun`, and the steps that it would take, as text to print.
+
+    It traces `fun`, and neither compiles nor runs a solve. The wording may change between releases.
+    The arguments are those of `minimize`; `method` is "auto" or comes from `methods.auto`.
+
+    >>> import jax.numpy as jnp
+    >>> import ecco_jax as ecco
+    >>> print(ecco.explain(lambda x: jnp.sum(jnp.cosh(jnp.diff(x))) + x[0] ** 2, jnp.ones(1000)))
+    variables  1,000, in float...
+    squares    1 residual that is linear in x, beside other terms
+    pattern    the Hessian from 3 products
+    factor     a band of half-width 1, factored inside XLA
+    steps      sparse implicit steps
+    """
+    chosen, x0 = resolve(method), regular(x0)
+    if not isinstance(chosen, Auto):
+        raise ValueError(
+            "Only 'auto' reads the objective, so there is nothing to explain of another method. "
+            "Leave method out, or pass ecco_jax.methods.auto(...)."
+        )
+    rows: list[tuple[str, str]] = []
+
+    def describe(request: Request, x0: PyTree) -> None:
+        problem, (auto, limits) = request.problem(x0), request.method_and_limits()
+        assert isinstance(auto, Auto)
+        x = problem.start(x0)
+        objective = problem.objective(x)
+        findings = auto.read(objective, x)
+        rows[:] = [
+            ("variables", f"{optax.tree.size(x):,}, in {dtype_of(x)}"),
+            ("squares", _squares(findings)),
+            *_pattern(findings.sparsity),
+            ("steps", _steps(auto.plan(objective, x, limits))),
+        ]
+
+    limits = make_limits(chosen, None, None, None)
+    submit(lambda r: jax.jit(describe).trace(r, x0), fun, x0, args, has_aux, chosen, limits)
+    return "\n".join(f"{label:11}{text}" for label, text in rows)
+
+
+def _squares(findings: Findings) -> str:
+    if (terms := findings.terms) is None:
+        return "not looked for"
+    if not terms.residuals:
+        return "none found"
+    # The two sides of a weighted product are one residual to the user.
+    own = [each for place, each in enumerate(terms.residuals) if each.partner >= place]
+    count = sum(terms.program.types[each.value].size for each in own)
+    text = f"{count:,} residual" + "s" * (count != 1)
+    if not terms.curved:
+        text += f" that {'is' if count == 1 else 'are'} linear in x"
+    return text + ", beside other terms" * bool(terms.others)
+
+
+def _pattern(sparsity: Sparsity | Exception) -> list[tuple[str, str]]:
+    if not isinstance(sparsity, Sparsity):
+        verdict = "sparse, but not factored" if isinstance(sparsity, TooLarge) else "taken as dense"
+        return [("pattern", f"{verdict}: {sparsity}")]
+    text = f"the Hessian from {_products(sparsity.second.colouring.count)}"
+    if sparsity.jacobian is not None:
+        first = sparsity.jacobian.colouring
+        text = (
+            f"a Jacobian of {len(first.rows):,} entries from {_products(first.count)}, and the "
+            f"rest of the Hessian from {sparsity.second.colouring.count}"
+        )
+    if sums := sparsity.lifted.sums:
+        text += f"; {sums} wide sum{'s' * (sums > 1)} kept apart as a term of low rank"
+    return [("pattern", text), ("factor", sparsity.factoriser.summary)]
+
+
+def _products(count: int) -> str:
+    return f"{count} product" + "s" * (count != 1)
+
+
+def _steps(plan: Relay) -> str:
+    first, *later = map(_kind, plan.methods)
+    if not later:
+        return first
+    return f"{first}; if stuck or unfinished after {plan.handovers[0]:,}, {later[0]}"
+
+
+def _kind(method: Method) -> str:
+    match method.integrator:
+        case DenseImplicit():
+            return "dense implicit steps"
+        case KrylovImplicit():
+            return "matrix-free implicit steps"
+        case MatrixFree():
+            return f"matrix-free {_GAUSS_NEWTON}"
+        case Factored(sparsity=None):
+            return f"dense {_GAUSS_NEWTON}"
+        case Factored(sparsity=Sparsity() as sparsity) | SideBySide(sparsity=sparsity):
+            text = "sparse " + ("implicit steps" if sparsity.jacobian is None else _GAUSS_NEWTON)
+            if sparsity.blocks is None:
+                return text
+            return f"{text}, and a time step for each of {np.max(sparsity.blocks) + 1:,} blocks"
+    return "quasi-Newton steps"

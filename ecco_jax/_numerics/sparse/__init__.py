@@ -1,0 +1,1 @@
+"""Sparse symmetric systems whose pattern is known at trace time."""

@@ -1,0 +1,1 @@
+"""What is read from the objective's program: its squares, and which variables touch."""

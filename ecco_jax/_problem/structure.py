@@ -1,0 +1,136 @@
+"""What was read from the objective's program, as the parts and `auto` see it."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ecco_jax._numerics.sparse.choice import TooLarge
+from ecco_jax._numerics.sparse.entries import Factor
+from ecco_jax._numerics.tree import PyTree, dot, dtype_of
+from ecco_jax._problem.reading.lifting import joined
+from ecco_jax._problem.reading.program import PLAIN_CALLS, Program, Unreadable
+from ecco_jax._problem.reading.sparsity import Sparsity
+from ecco_jax._problem.reading.terms import Terms, Values
+
+
+class Reading:
+    """The findings about one traced objective. Each is made once, and only if it is asked for.
+
+    Of the objective's `constants`, those that are traced may differ between calls, and count as
+    unknown. The others are part of the compiled solve, so a pattern can rest on them.
+    """
+
+    def __init__(self, value: Callable[[PyTree, list[Any]], Array], constants: list[Any]) -> None:
+        self._value = value
+        self._fixed = [None if isinstance(each, jax.core.Tracer) else each for each in constants]
+        self._terms: Terms | str | None = None
+        self._sparsity: dict[int, Sparsity | Exception] = {}
+
+    def traced(self, constants: Sequence[Any]) -> list[Any]:
+        """Those of `constants` that count as unknown."""
+        return [new for old, new in zip(self._fixed, constants, strict=True) if old is None]
+
+    def terms(self, x: PyTree, traced: Sequence[Any]) -> Terms | str:
+        """f as a sum of terms, or why it cannot be read."""
+
+        def value(x: PyTree, traced: Sequence[Any]) -> Array:
+            rest = iter(traced)
+            return self._value(x, [next(rest) if each is None else each for each in self._fixed])
+
+        if self._terms is None:
+            try:
+                program = Program(jax.make_jaxpr(value)(x, traced), PLAIN_CALLS)
+                self._terms = Terms(program, len(jax.tree.leaves(x)), dtype_of(x))
+            except Unreadable as error:
+                self._terms = str(error)
+        return self._terms
+
+    def sparsity(self, x: PyTree, traced: Sequence[Any], memory_limit: int) -> Sparsity | Exception:
+        """The patterns, or the `Unreadable` or `TooLarge` that says why there are none to use."""
+        if memory_limit not in self._sparsity:
+            if isinstance(terms := self.terms(x, traced), str):
+                return Unreadable(terms)
+            try:
+                self._sparsity[memory_limit] = Sparsity(
+                    terms, jax.tree.leaves(x), traced, memory_limit
+                )
+            except (Unreadable, TooLarge) as error:
+                # Its traceback would keep the tracers of every frame alive.
+                self._sparsity[memory_limit] = type(error)(str(error))
+        return self._sparsity[memory_limit]
+
+
+class Expansion:
+    """The `terms` of f around the working vector `x`, with `traced` for its other inputs.
+
+    Attributes:
+        weights: The weight of each term.
+        values: The terms at x.
+    """
+
+    def __init__(self, terms: Terms, x: PyTree, traced: Sequence[Any]) -> None:
+        self.terms, self._x, self._traced = terms, x, traced
+        self.weights = terms.weights([*jax.tree.leaves(x), *traced])
+        self.values = self.at(x)
+
+    def at(self, x: PyTree) -> Values:
+        """The terms at another point."""
+        return self.terms.evaluate([*jax.tree.leaves(x), *self._traced])
+
+    @functools.cached_property
+    def jacobian(self) -> Callable[[PyTree], list[Array]]:
+        """The map from v to J v. Ask for it outside any loop that uses it."""
+        return jax.linearize(lambda x: self.at(x).residuals, self._x)[1]
+
+    def pull(self, changes: list[Array]) -> PyTree:
+        """JᵀW times arrays that are shaped as those of r are."""
+        transposed = jax.linear_transpose(self.jacobian, self._x)
+        return transposed(self.terms.weigh(self.weights, changes))[0]
+
+    def loads(self, exact: Sequence[Array]) -> list[Array]:
+        """W r where `exact`, which has an entry for each array of r, and zero elsewhere."""
+        pairs = zip(self.terms.weigh(self.weights, self.values.residuals), exact, strict=True)
+        return [jnp.where(wanted, load, jnp.zeros_like(load)) for load, wanted in pairs]
+
+    def curvature(self, loads: Sequence[Array]) -> Callable[[PyTree], PyTree]:
+        """The map from v to (JᵀW J + S) v. With no `loads` it is Gauss-Newton's; with all, H v."""
+
+        def model(x: PyTree) -> Array:
+            values = self.at(x)
+            moves = [each - jax.lax.stop_gradient(each) for each in values.residuals]
+            springs = dot(moves, self.terms.weigh(self.weights, moves)) / 2
+            return springs + self.terms.energy(self.weights, values, loads)
+
+        return jax.linearize(jax.grad(model), self._x)[1]
+
+    def factor(
+        self, sparsity: Sparsity, loads: Sequence[Array], exact: Array, damping: Array, rhs: Array
+    ) -> Factor:
+        """See `Sparsity.factor`. Vectors are flat, in the order of `ravel_pytree`."""
+        x = joined(jax.tree.leaves(self._x))
+        return sparsity.factor(x, self._traced, self.weights, loads, exact, damping, rhs)
+
+
+class Structure:
+    """A `Reading`, joined to the constants of one call."""
+
+    def __init__(self, reading: Reading, constants: Sequence[Any]) -> None:
+        self._reading, self.traced = reading, reading.traced(constants)
+
+    def terms(self, x: PyTree) -> Terms | str:
+        """See `Reading.terms`."""
+        return self._reading.terms(x, self.traced)
+
+    def sparsity(self, x: PyTree, memory_limit: int) -> Sparsity | Exception:
+        """See `Reading.sparsity`."""
+        return self._reading.sparsity(x, self.traced, memory_limit)
+
+    def expand(self, x: PyTree) -> Expansion:
+        """The terms around `x`, of an objective that has them."""
+        terms = self.terms(x)
+        assert isinstance(terms, Terms)
+        return Expansion(terms, x, self.traced)

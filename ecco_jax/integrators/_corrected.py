@@ -1,0 +1,216 @@
+"""One implicit step on the curvature that was read from f, with a simulator's inner corrections."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from ecco_jax._numerics import dense
+from ecco_jax._numerics.devices import when, while_loop
+from ecco_jax._numerics.sparse.entries import Factor, Summation, take
+from ecco_jax._numerics.tree import PyTree, clip, scramble, select, total
+from ecco_jax._parts import Flow, Forecast
+from ecco_jax._problem.reading.lifting import joined
+from ecco_jax._problem.reading.sparsity import Sparsity
+from ecco_jax._problem.reading.terms import Values
+from ecco_jax._problem.structure import Expansion
+from ecco_jax.integrators._implicit import NUDGE
+
+# Gauss-Newton gives way to the full Hessian after this many steps in a row that each remove less
+# than the first share of the sum of squares. It returns after one that removes the second.
+_PATIENCE = 3
+_SLOW, _FAST = 0.2, 0.9
+# A step is corrected until f falls by this share of the forecast, at most so many times.
+_GOOD_ENOUGH = 0.9
+_MOST_CORRECTIONS = 8
+
+
+class Course(NamedTuple):
+    """What a circuit remembers between trials.
+
+    Attributes:
+        slow: Steps in a row that lowered f by only a small share of the sum of squares.
+        indefinite: The last trial's matrix was not positive definite.
+    """
+
+    slow: Array
+    indefinite: Array
+
+    @property
+    def exact(self) -> Array:
+        """Whether the residual has stayed large for long enough to call for the full Hessian."""
+        return self.slow >= _PATIENCE
+
+    def after(self, change: Array, squares: Array) -> "Course":
+        """The course after a step that changed f from a point with this sum of `squares`."""
+        size = jnp.abs(squares)
+        fast = -change >= jnp.where(self.exact, _FAST * size, _SLOW * size)
+        slow = jnp.where(fast, 0, jnp.minimum(self.slow + 1, _PATIENCE))
+        return Course(slow, jnp.zeros_like(self.indefinite))
+
+
+class Whole:
+    """All the variables as one circuit. See `Separate`."""
+
+    def sum(self, vector: Array) -> Array:
+        return jnp.sum(vector)
+
+    def sum_terms(self, values: Values) -> Array:
+        return total(map(jnp.sum, jax.tree.leaves(values)))
+
+    def spread(self, each: Array) -> Array:
+        return each
+
+    def spread_terms(self, each: Array, like: list[Array]) -> list[Array]:
+        return [each] * len(like)
+
+
+class Separate:
+    """The separate blocks of `sparsity`, as circuits that each have one entry of every scalar."""
+
+    def __init__(self, sparsity: Sparsity) -> None:
+        assert sparsity.blocks is not None and sparsity.term_blocks is not None
+        self._blocks, self._owners = sparsity.blocks, sparsity.term_blocks
+        self.count = int(self._blocks.max()) + 1
+        self._variables, self._terms = (
+            Summation(each, self.count) for each in (self._blocks, self._owners)
+        )
+
+    def sum(self, vector: Array) -> Array:
+        """The sum over each block's variables."""
+        return self._variables(vector)
+
+    def sum_terms(self, values: Values) -> Array:
+        """The sum over each block's terms."""
+        return self._terms(joined(jax.tree.leaves(values)))
+
+    def spread(self, each: Array) -> Array:
+        """For each variable, its block's entry."""
+        return take(each, self._blocks)
+
+    def spread_terms(self, each: Array, like: list[Array]) -> list[Array]:
+        """The same for each entry of r, whose arrays are `like` these."""
+        owners = np.split(self._owners, np.cumsum([array.size for array in like], dtype=int))
+        return [take(each, own.reshape(a.shape)) for own, a in zip(owners, like, strict=False)]
+
+
+class Step:
+    """(Z/Δt + JᵀW J + S) s = -g from `flow.point`, for each of `circuits`.
+
+    Without a `sparsity` the matrix is dense. The work is charged to the objective.
+
+    Attributes:
+        vector: s, flat. It is zero in a circuit that is not `passive`.
+        passive: Whether the matrix was positive definite.
+        forecast: That of s before any correction.
+        squares: ½ rᵀW r at the start.
+        resolution: How much rounding x can change f.
+    """
+
+    def __init__(
+        self,
+        flow: Flow,
+        sparsity: Sparsity | None,
+        circuits: Whole | Separate,
+        course: Course,
+        time_step: Array,
+    ) -> None:
+        objective, point = flow.objective, flow.point
+        assert objective.structure is not None
+        self._flow, self._circuits, self._course = flow, circuits, course
+        self._here = here = objective.structure.expand(point.x)
+        self._shares = here.terms.shares(here.weights, here.values)
+        nothing = jax.tree.map(jnp.zeros_like, self._shares.others)
+        self.squares = circuits.sum_terms(self._shares._replace(others=nothing))
+        grad, self.unravel = ravel_pytree(point.grad)
+        rounding = jax.tree.map(jnp.multiply, point.x, objective.precision.x)
+        self.resolution = circuits.sum(jnp.abs(grad * ravel_pytree(rounding)[0]))
+        z = ravel_pytree(flow.apply(jax.tree.map(jnp.ones_like, point.x)))[0]
+        info = jnp.finfo(z.dtype)
+        damping = clip(1 / (circuits.spread(time_step) * z), float(info.tiny), float(info.max) / 4)
+        # On a plane of symmetry the flow runs into a saddle. Thermal noise would tip a circuit off.
+        power = jnp.sqrt(circuits.spread(circuits.sum(grad * z * grad)) / z)
+        noise = NUDGE * (2 * scramble(grad, 0) - 1) * power
+        push = grad + jnp.where(circuits.spread(course.indefinite) & jnp.isfinite(noise), noise, 0)
+        self._factor = self._factored(here, sparsity, damping, -push)
+        step = self._factor.solution
+        self.passive = (
+            circuits.sum((~(self._factor.passive & jnp.isfinite(step))).astype(z.dtype)) == 0
+        )
+        self.vector = step = jnp.where(circuits.spread(self.passive), step, 0)
+        work, stored = circuits.sum(-push * step), circuits.sum(damping * step * step)
+        # The linear system gives sᵀHs without another product.
+        self.forecast = Forecast(-(work + stored) / 2, time_step * (stored / work))
+        self._z = z
+
+    def _factored(
+        self, here: Expansion, sparsity: Sparsity | None, damping: Array, rhs: Array
+    ) -> Factor:
+        objective, exact = self._flow.objective, self._course.exact
+        loads = here.loads(self._circuits.spread_terms(exact, here.values.residuals))
+        if sparsity is not None:
+            objective.charge(products=sparsity.products(jnp.any(exact)))
+            return here.factor(sparsity, loads, jnp.any(exact), damping, rhs)
+        objective.charge(products=rhs.size)
+        matrix = dense.matrix_of(here.curvature(loads), self._flow.point.x)
+        matrix = jnp.where(jnp.isfinite(matrix), matrix, 0) + dense.diagonal(damping)
+        solve = dense.definite_solver(matrix)
+        return Factor(solve(rhs), jnp.array(True), solve)
+
+    def end(self, vector: Array) -> PyTree:
+        """x after the step `vector`."""
+        return jax.tree.map(jnp.add, self._flow.point.x, self.unravel(vector))
+
+    def height(self) -> Array:
+        """The size of what each circuit adds to f, which sets its rounding."""
+        return self._circuits.sum_terms(jax.tree.map(jnp.abs, self._shares))
+
+    def change(self, vector: Array) -> tuple[Array, list[Array]]:
+        """How much the step `vector` changes each circuit's share of f; and r at its end."""
+        here, source = self._here, self._flow.objective.source
+        values = here.at(self.end(vector))
+        shares = here.terms.shares(here.weights, values)
+        change = self._circuits.sum_terms(jax.tree.map(jnp.subtract, shares, self._shares))
+        if source is not None:
+            change = change + self._circuits.sum(ravel_pytree(source)[0] * vector)
+        return change, values.residuals
+
+    def corrected(self) -> tuple[Array, Array]:
+        """The best step, and its `change`, after corrections with the same factor.
+
+        The model expects the residuals r + J s. Where they bend away from that, as along a curved
+        valley, each correction solves for what would bring them back.
+        """
+        here, circuits, first = self._here, self._circuits, self.vector
+        predicted, eps = self.forecast.change, self._flow.objective.precision.value
+        expected = list(map(jnp.add, here.values.residuals, here.jacobian(self.unravel(first))))
+        resolved = self.passive & (-predicted > 1000 * eps * self.height() + self.resolution)
+        length = circuits.sum(first * first / self._z)
+
+        def lap(carry: tuple) -> tuple:
+            vector, best, lowest, going, count = carry
+            change, residuals = self.change(vector)
+            better = going & ((change < lowest) | (count == 0))
+            best, lowest = (
+                select(circuits.spread(better), vector, best),
+                select(better, change, lowest),
+            )
+            going &= resolved & jnp.isfinite(change) & (lowest > _GOOD_ENOUGH * predicted)
+            going &= count < _MOST_CORRECTIONS
+
+            def correct(vector: Array) -> Array:
+                pull = ravel_pytree(here.pull(list(map(jnp.subtract, expected, residuals))))[0]
+                return vector + self._factor.solve(jnp.where(circuits.spread(going), pull, 0))
+
+            vector = when(jnp.any(going), correct, vector)
+            # Corrections that outgrow the step itself are diverging.
+            going &= circuits.sum((vector - first) ** 2 / self._z) <= length
+            return vector, best, lowest, going, count + 1
+
+        start = first, first, jnp.zeros_like(predicted), self.passive, jnp.int32(0)
+        _, best, lowest, _, count = while_loop(lambda carry: jnp.any(carry[3]), lap, start)
+        self._flow.objective.charge(evaluations=jnp.maximum(count - 1, 0))
+        return best, lowest

@@ -1,0 +1,128 @@
+"""The implicit steps that `auto` builds from what it read: dense, sparse and matrix-free."""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from ecco_jax._numerics.classes import STATIC, pytree_class
+from ecco_jax._numerics.devices import when
+from ecco_jax._numerics.tree import dot, select
+from ecco_jax._parts import DIAGONAL, ERROR, EULER, Flow, Forecast, Proposal, Stepper, Trial
+from ecco_jax._problem.reading.sparsity import Sparsity
+from ecco_jax.integrators._corrected import Course, Separate, Step, Whole
+from ecco_jax.integrators._implicit import KrylovImplicit
+
+
+def _first_course(shape: tuple[int, ...] = ()) -> Course:
+    return Course(jnp.zeros(shape, jnp.int32), jnp.zeros(shape, bool))
+
+
+@pytree_class
+class Factored:
+    """The corrected step for one circuit. Without a `sparsity` it is dense."""
+
+    name: ClassVar = "auto's factored step"
+    needs: ClassVar = (DIAGONAL,)
+    lacks: ClassVar = (ERROR, EULER)
+    sparsity: Sparsity | None = dataclasses.field(metadata=STATIC)
+
+    def init(self, flow: Flow) -> Course:
+        return _first_course()
+
+    def propose(self, flow: Flow, state: Course, time_step: Array) -> Proposal:
+        step, objective = Step(flow, self.sparsity, Whole(), state, time_step), flow.objective
+        curved = self.sparsity is None or self.sparsity.jacobian is not None
+        x = step.end(step.corrected()[0] if curved else step.vector)
+        end = when(step.passive, lambda _: objective.recounted().evaluate(x), flow.point)
+        objective.charge(evaluations=step.passive.astype(jnp.int32))
+        return Proposal(
+            end,
+            state.after(end.value - flow.point.value, step.squares),
+            predicted=step.forecast,
+            valid=step.passive,
+            retry_state=state._replace(indefinite=~step.passive),
+        )
+
+
+class Circuits(NamedTuple):
+    """For each separate block: its course, its next Δt, and its stepper's state."""
+
+    course: Course
+    time_step: Array
+    stepper: Any
+
+
+@pytree_class
+class SideBySide:
+    """The corrected step for each separate block, with its own Δt, judged by its own `stepper`.
+
+    The proposal moves the blocks that passed, so a hard block holds no other back.
+    """
+
+    name: ClassVar = "auto's step on separate blocks"
+    needs: ClassVar = (DIAGONAL,)
+    lacks: ClassVar = (ERROR, EULER)
+    stepper: Stepper
+    sparsity: Sparsity = dataclasses.field(metadata=STATIC)
+
+    def init(self, flow: Flow) -> Circuits:
+        shape = (Separate(self.sparsity).count,)
+        search = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape), self.stepper.init(flow))
+        return Circuits(_first_course(shape), *search)
+
+    def propose(self, flow: Flow, state: Circuits, time_step: Array) -> Proposal:
+        blocks, objective = Separate(self.sparsity), flow.objective
+        step = Step(flow, self.sparsity, blocks, state.course, state.time_step)
+        curved = self.sparsity.jacobian is not None
+        vector, change = step.corrected() if curved else (step.vector, step.change(step.vector)[0])
+        predicted, noise = step.forecast.change, 100 * objective.precision.value * step.height()
+        # Where a block's terms cannot resolve its step, the model is taken at its word.
+        quiet = (-predicted <= noise) & (jnp.abs(change) <= 10 * noise)
+        change = jnp.where(quiet, predicted, change)
+        slope = blocks.sum(ravel_pytree(flow.point.grad)[0] * vector)
+        resolution = step.resolution
+
+        def judged(valid: Array) -> tuple[Array, Circuits]:
+            trial = Trial(
+                state.time_step, valid, change, slope, slope, resolution, None, step.forecast
+            )
+            accept, time_step, stepper, _ = self.stepper.judge(state.stepper, trial)
+            retry = state.course._replace(indefinite=~step.passive)
+            course = select(accept, state.course.after(change, step.squares), retry)
+            return accept, Circuits(course, time_step, stepper)
+
+        accept, onward = judged(step.passive & jnp.isfinite(change))
+        end = objective.evaluate(step.end(jnp.where(blocks.spread(accept), vector, 0)))
+        # If the whole is rejected, the blocks at fault back off; or all do, if none is known to be.
+        spoilt = ~jnp.isfinite(blocks.sum(0 * ravel_pytree(end.grad)[0]))
+        idle = ~jnp.all(accept) & ~jnp.any(accept & ~quiet & (-change > resolution))
+        blamed = jnp.where(idle | jnp.any(spoilt), spoilt | ~accept, True)
+        retry = select(blamed, select(accept, judged(jnp.zeros_like(accept))[1], onward), state)
+        forecast = Forecast(jnp.sum(jnp.where(accept, predicted, 0)), jnp.min(onward.time_step))
+        return Proposal(end, onward, predicted=forecast, valid=~idle, retry_state=retry)
+
+
+@pytree_class
+class MatrixFree:
+    """The step of `solver`, on Gauss-Newton's curvature while that serves."""
+
+    name: ClassVar = "auto's matrix-free step"
+    lacks: ClassVar = (ERROR, EULER)
+    solver: KrylovImplicit
+
+    def init(self, flow: Flow) -> tuple[Course, Array]:
+        return _first_course(), self.solver.init(flow)
+
+    def propose(self, flow: Flow, state: tuple[Course, Array], time_step: Array) -> Proposal:
+        assert flow.objective.structure is not None
+        (course, tolerance), here = state, flow.objective.structure.expand(flow.point.x)
+        residuals = here.values.residuals
+        product = here.curvature(here.loads([course.exact] * len(residuals)))
+        proposal = self.solver.solve(flow, tolerance, time_step, product)
+        squares = dot(residuals, here.terms.weigh(here.weights, residuals)) / 2
+        course = course.after(proposal.point.value - flow.point.value, squares)
+        return proposal._replace(state=(course, proposal.state))
