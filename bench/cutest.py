@@ -45,6 +45,11 @@ def _costs(records: dict[str, Record]) -> dict[str, int]:
     return {name: record["cost"] for name, record in records.items() if record.get("solved")}
 
 
+def _verified(record: Record) -> bool:
+    """Whether a run ended within its budget at a point that the polish cannot improve."""
+    return record["in_budget"] and "f_polished" in record and judge.stationary(record)
+
+
 def _table(results: report.Results, size: str) -> str:
     rows, notes = [], ""
     for solver, records in results.items():
@@ -53,6 +58,7 @@ def _table(results: report.Results, size: str) -> str:
             "Solver": solver,
             "Solved": f"{len(costs)} of {len(records)} ({len(costs) / len(records):.1%})",
             "Within work": sum(record["solved_in_work"] for record in answers),
+            "Verified stationary": sum(map(_verified, answers)),
             "Median work to solve": statistics.median_low(costs.values()) if costs else None,
             "Total work": f"{sum(map(report.work, answers)):,}",
             "Median compile": report.median_time(records, "compile_seconds"),
@@ -69,6 +75,8 @@ def _table(results: report.Results, size: str) -> str:
                 if not r["solved"]
             ]
             notes += report.listing(f"{solver} misses", misses)
+            unverified = [name for name, r in records.items() if "failed" in r or not _verified(r)]
+            notes += report.listing(f"{solver} is not at a verified stationary point", unverified)
     return (
         f"{markdown_table(list(rows[0]), [list(row.values()) for row in rows])}\n\n"
         "The test is f - f* <= min(1e-7 (f0 - f*), 1e-6 |f*| + 1e-10), where f* is the lowest "
@@ -94,7 +102,9 @@ def main(arguments: list[str] | None = None) -> None:
     jax.config.update("jax_enable_x64", True)
     size = options.size
     problems = accuracy.choose(cutest_problems.names(*SIZES[size]), options)
-    peers = tuple(p for p in solvers.PEERS if size == "small" or p not in solvers.DENSE_PEERS)
+    peers = tuple(
+        p for p in solvers.MINIMISER_PEERS if size == "small" or p not in solvers.DENSE_PEERS
+    )
     suite = accuracy.Suite(f"cutest-{size}", cutest_problems.load, problems, STOPS[size], peers)
     saved = accuracy.run(suite, options)
     if not (results := report.by_solver(saved)):

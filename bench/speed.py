@@ -13,7 +13,8 @@ from bench.harness import common, solvers
 from bench.harness.common import Record, format_seconds, markdown_table, progress
 from bench.harness.interface import Problem, Runner, Stop, derivative
 from bench.harness.worker import ONE_BLAS_THREAD, JobFailed, Worker
-from bench.problems.workloads import WORKLOADS
+from bench.problems.structured import STRUCTURED
+from bench.problems.workloads import SMALL, WORKLOADS
 
 GTOL = 1e-6
 BUDGET = 20_000
@@ -63,6 +64,8 @@ def _time(workload: str, solver: str) -> Record:
 def _measure(worker: Worker, workload: str, solver: str, cap: float) -> Record:
     if solver in solvers.DENSE_PEERS and WORKLOADS[workload]().n > DENSE_LIMIT:
         return {"failed": "needs n² memory"}
+    if solver in solvers.LEAST_SQUARES_PEERS and WORKLOADS[workload]().residual is None:
+        return {"failed": "has no residuals"}
     record: Record = {}
     try:
         record |= worker.call(PATIENCE, _compile, workload, solver)
@@ -143,7 +146,9 @@ def _print(results: Results, workloads: list[str]) -> None:
         f"a median. * Scaled up from a loop over the first {SAMPLE} starts.\n"
     )
     for method in methods:
-        print(summary(results, workloads, method))
+        for group in SMALL, STRUCTURED:
+            if chosen := [workload for workload in workloads if workload in group]:
+                print(summary(results, chosen, method))
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -164,7 +169,7 @@ def main(arguments: list[str] | None = None) -> None:
             done: list[Record] = []
             for solver in chosen:
                 # At these sizes BLAS threads only fight with those of XLA, and slow SciPy down.
-                worker = serial if solver in solvers.SCIPY_PEERS else threaded
+                worker = serial if solver.startswith("scipy") else threaded
                 record = _measure(worker, workload, solver, _cap(solver, done, options.cap))
                 done.append({"workload": workload, "solver": solver, **record})
                 store.add(done[-1])

@@ -28,7 +28,7 @@ class Suite(NamedTuple):
     load: Loader
     problems: list[str]
     stop: Stop
-    peers: tuple[str, ...] = solvers.PEERS
+    peers: tuple[str, ...] = solvers.MINIMISER_PEERS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -24,6 +24,8 @@ class Problem:
     fun: Callable[..., jax.Array]
     x0: jax.Array = dataclasses.field(compare=False)
     args: tuple[Any, ...] = dataclasses.field(default=(), compare=False)
+    # Where there is one, the r(x) with fun = ½‖r‖², for least-squares peers.
+    residual: Callable[..., jax.Array] | None = dataclasses.field(default=None, compare=False)
 
     @property
     def n(self) -> int:

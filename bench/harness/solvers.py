@@ -23,7 +23,10 @@ SCIPY_PEERS = {
     "scipy_trust_exact": "trust-exact",
     "scipy_trust_ncg": "trust-ncg",
 }
-PEERS = (*JAX_PEERS, *SCIPY_PEERS)
+# By their `x_scale`. They run only on problems that come with residuals.
+LEAST_SQUARES_PEERS = {"scipy_least_squares": 1.0, "scipy_least_squares_scaled": "jac"}
+MINIMISER_PEERS = (*JAX_PEERS, *SCIPY_PEERS)
+PEERS = (*MINIMISER_PEERS, *LEAST_SQUARES_PEERS)
 DENSE_PEERS = ("optimistix_bfgs", "jax_bfgs", "scipy_bfgs", "scipy_trust_exact")
 
 
@@ -57,11 +60,20 @@ def status_name(solver: str, answer: Answer) -> str:
 def _ecco_method(
     method: str, fun: Callable[..., jax.Array], x0: jax.Array, args: tuple[Any, ...], stop: Stop
 ) -> Answer:
-    limits = {"max_evals": stop.budget} if stop.count_products else {}
-    sol = _ecco().minimize(
-        fun, x0, args=args, method=method, gtol=stop.gtol, max_steps=stop.budget, **limits
-    )
-    return Answer(sol.x, sol.success, sol.nfev, sol.nhev, sol.status)
+    def solve(max_evals: Any) -> Answer:
+        limits = {"gtol": stop.gtol, "max_steps": stop.budget, "max_evals": max_evals}
+        sol = _ecco().minimize(fun, x0, args=args, method=method, **limits)
+        return Answer(sol.x, sol.success, sol.nfev, sol.nhev, sol.status)
+
+    if not stop.count_products:
+        return solve(None)
+
+    # The last trial may pass `max_evals` by its own work. Such a run is repeated with less.
+    def again(last: tuple[Answer, jax.Array]) -> tuple[Answer, jax.Array]:
+        return solve(stop.budget - last[1]), 4 * last[1] + 32
+
+    untried = Answer(x0, False, stop.budget + 1, 0, 0), 0
+    return jax.lax.while_loop(lambda c: c[0].nfev + c[0].nhev > stop.budget, again, untried)[0]
 
 
 @functools.lru_cache(maxsize=32)
@@ -69,6 +81,9 @@ def prepare(solver: str, problem: Problem, stop: Stop) -> Runner:
     """Compile a solver for a problem. JAX solvers take a batch of starts through vmap."""
     if solver in SCIPY_PEERS:
         return scipy_peers.prepare(SCIPY_PEERS[solver], problem, stop)
+    if solver in LEAST_SQUARES_PEERS:
+        peer = importlib.import_module("bench.peers.least_squares")  # It imports the package.
+        return peer.prepare(LEAST_SQUARES_PEERS[solver], problem, stop)
     solve = JAX_PEERS.get(solver, functools.partial(_ecco_method, solver))
 
     def run(x0: jax.Array, args: tuple[Any, ...]) -> Answer:

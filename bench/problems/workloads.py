@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bench.harness.interface import Problem
+from bench.problems.structured import STRUCTURED
 from ecco_jax import problems
 
 
@@ -40,11 +41,6 @@ def random_wood(n: int) -> Problem:
     return Problem(problems.extended_wood, _uniform(n))
 
 
-def wood_100k() -> Problem:
-    """Extended Wood, n = 100,000"""
-    return random_wood(100_000)
-
-
 def _logistic_loss(weights: jax.Array, features: jax.Array, signs: jax.Array) -> jax.Array:
     return jnp.mean(jax.nn.softplus(-signs * (features @ weights))) + 0.5e-4 * weights @ weights
 
@@ -62,10 +58,11 @@ def logistic() -> Problem:
 def ieee118() -> Problem:
     """IEEE-118 at 1.5× load"""
     grid = problems.power_grid("case118", load_scale=1.5)
-    return Problem(grid.objective, grid.flat_start())
+    return Problem(grid.objective, grid.flat_start(), residual=grid.residual)
 
 
-WORKLOADS: dict[str, Callable[[], Problem]] = {
+SMALL: dict[str, Callable[[], Problem]] = {
     build.__name__: build
-    for build in (rosenbrock, starts_2d, starts_10d, wood_256, wood_100k, logistic, ieee118)
+    for build in (rosenbrock, starts_2d, starts_10d, wood_256, logistic, ieee118)
 }
+WORKLOADS = SMALL | STRUCTURED

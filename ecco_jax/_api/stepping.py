@@ -1,5 +1,6 @@
 """`init` and `step`: the same state machine, with the loop left to the user."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -115,9 +116,12 @@ def _signature(tree: PyTree) -> tuple[Any, ...]:
 
 
 def _fitted(memory: PyTree, wanted: PyTree, auto: bool) -> PyTree:
-    """`memory`, if it has the shapes of `wanted`; or a blank one, if `auto` has changed its plan."""
+    """`memory`, if it has the shapes of `wanted`; or a blank one, if `auto` has a new plan."""
     if auto and _signature(memory) != _signature(wanted):
-        old, (new, outline) = (jax.tree.flatten(m, migration.is_relay) for m in (memory, wanted))
+        flatten: Callable[..., Any] = functools.partial(
+            jax.tree.flatten, is_leaf=migration.is_relay
+        )
+        old, (new, outline) = flatten(memory), flatten(wanted)
         if old[1] == outline and migration.replanned(*map(migration.key_paths, (memory, wanted))):
             pairs = zip(old[0], new, strict=True)
             memory = outline.unflatten(

@@ -94,6 +94,11 @@ def clip(value: Array, low: Array | float, high: Array | float) -> Array:
     return where(value > low, jnp.minimum(value, high), low)
 
 
+def finite(tree: PyTree) -> PyTree:
+    """`tree`, with zeros for whatever is NaN or infinite."""
+    return jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), tree)
+
+
 def select(condition: Array, a: PyTree, b: PyTree) -> PyTree:
     """`a` where the scalar `condition` holds, else `b`, in the dtypes of `b`."""
 

@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ecco_jax._numerics.devices import when
 from ecco_jax._numerics.sparse.choice import TooLarge
 from ecco_jax._numerics.sparse.entries import Factor
-from ecco_jax._numerics.tree import PyTree, dot, dtype_of
+from ecco_jax._numerics.tree import PyTree, dtype_of
 from ecco_jax._problem.reading.lifting import joined
 from ecco_jax._problem.reading.program import PLAIN_CALLS, Program, Unreadable
-from ecco_jax._problem.reading.sparsity import Sparsity
+from ecco_jax._problem.reading.sparsity import Sparsity, Wanted
 from ecco_jax._problem.reading.terms import Terms, Values
 
 
@@ -96,23 +97,26 @@ class Expansion:
         pairs = zip(self.terms.weigh(self.weights, self.values.residuals), exact, strict=True)
         return [jnp.where(wanted, load, jnp.zeros_like(load)) for load, wanted in pairs]
 
-    def curvature(self, loads: Sequence[Array]) -> Callable[[PyTree], PyTree]:
-        """The map from v to (JᵀW J + S) v. With no `loads` it is Gauss-Newton's; with all, H v."""
+    def gauss_newton(self) -> Callable[[PyTree], PyTree]:
+        """The map from v to JᵀW J v. It takes only first derivatives."""
+        jacobian = self.jacobian
+        return lambda vector: self.pull(jacobian(vector))
 
-        def model(x: PyTree) -> Array:
-            values = self.at(x)
-            moves = [each - jax.lax.stop_gradient(each) for each in values.residuals]
-            springs = dot(moves, self.terms.weigh(self.weights, moves)) / 2
-            return springs + self.terms.energy(self.weights, values, loads)
+    def second(self, loads: Sequence[Array]) -> Callable[[PyTree], PyTree]:
+        """The map from v to S v. With all the `loads`, JᵀW J + S is the Hessian."""
+        gradient = jax.grad(lambda x: self.terms.energy(self.weights, self.at(x), loads))
+        return jax.linearize(gradient, self._x)[1]
 
-        return jax.linearize(jax.grad(model), self._x)[1]
+    def plus_second(self, exact: Array, add: Callable[[PyTree], PyTree], first: PyTree) -> PyTree:
+        """`add(first)`, unless S is zero: there are no other terms, and no load is `exact`."""
+        return add(first) if self.terms.others else when(exact, add, first)
 
     def factor(
-        self, sparsity: Sparsity, loads: Sequence[Array], exact: Array, damping: Array, rhs: Array
+        self, sparsity: Sparsity, loads: Sequence[Array], wanted: Wanted, damping: Array, rhs: Array
     ) -> Factor:
         """See `Sparsity.factor`. Vectors are flat, in the order of `ravel_pytree`."""
         x = joined(jax.tree.leaves(self._x))
-        return sparsity.factor(x, self._traced, self.weights, loads, exact, damping, rhs)
+        return sparsity.factor(x, self._traced, self.weights, loads, wanted, damping, rhs)
 
 
 class Structure:

@@ -11,10 +11,10 @@ from jax.flatten_util import ravel_pytree
 from ecco_jax._numerics import dense
 from ecco_jax._numerics.devices import when, while_loop
 from ecco_jax._numerics.sparse.entries import Factor, Summation, take
-from ecco_jax._numerics.tree import PyTree, clip, scramble, select, total
+from ecco_jax._numerics.tree import PyTree, clip, finite, scramble, select, total
 from ecco_jax._parts import Flow, Forecast
 from ecco_jax._problem.reading.lifting import joined
-from ecco_jax._problem.reading.sparsity import Sparsity
+from ecco_jax._problem.reading.sparsity import Sparsity, Wanted
 from ecco_jax._problem.reading.terms import Values
 from ecco_jax._problem.structure import Expansion
 from ecco_jax.integrators._implicit import NUDGE
@@ -23,6 +23,7 @@ from ecco_jax.integrators._implicit import NUDGE
 # than the first share of the sum of squares. It returns after one that removes the second.
 _PATIENCE = 3
 _SLOW, _FAST = 0.2, 0.9
+_SETTLING = 1e-3
 # A step is corrected until f falls by this share of the forecast, at most so many times.
 _GOOD_ENOUGH = 0.9
 _MOST_CORRECTIONS = 8
@@ -46,9 +47,13 @@ class Course(NamedTuple):
 
     def after(self, change: Array, squares: Array) -> "Course":
         """The course after a step that changed f from a point with this sum of `squares`."""
-        size = jnp.abs(squares)
+        size, change = jnp.abs(squares), change.astype(squares.dtype)
         fast = -change >= jnp.where(self.exact, _FAST * size, _SLOW * size)
-        slow = jnp.where(fast, 0, jnp.minimum(self.slow + 1, _PATIENCE))
+        # Only the full Hessian sees a saddle, so it must be in use before the solve has settled.
+        slow = jnp.where(
+            -change < _SETTLING * size, _PATIENCE, jnp.minimum(self.slow + 1, _PATIENCE)
+        )
+        slow = jnp.where(fast, 0, slow)
         return Course(slow, jnp.zeros_like(self.indefinite))
 
 
@@ -152,11 +157,19 @@ class Step:
         objective, exact = self._flow.objective, self._course.exact
         loads = here.loads(self._circuits.spread_terms(exact, here.values.residuals))
         if sparsity is not None:
-            objective.charge(products=sparsity.products(jnp.any(exact)))
-            return here.factor(sparsity, loads, jnp.any(exact), damping, rhs)
+            wanted = sparsity.wanted(jnp.any(exact))
+            if isinstance(objective.allowance, Array):
+                # The last of a budget goes on steps without curvature, so it is never passed.
+                affordable = sparsity.products(wanted) < objective.allowance
+                wanted = Wanted(affordable, affordable & wanted.second)
+            objective.charge(products=sparsity.products(wanted))
+            return here.factor(sparsity, loads, wanted, damping, rhs)
         objective.charge(products=rhs.size)
-        matrix = dense.matrix_of(here.curvature(loads), self._flow.point.x)
-        matrix = jnp.where(jnp.isfinite(matrix), matrix, 0) + dense.diagonal(damping)
+        x = self._flow.point.x
+        matrix = finite(dense.matrix_of(here.gauss_newton(), x)) + dense.diagonal(damping)
+        matrix = here.plus_second(
+            exact, lambda first: first + finite(dense.matrix_of(here.second(loads), x)), matrix
+        )
         solve = dense.definite_solver(matrix)
         return Factor(solve(rhs), jnp.array(True), solve)
 
@@ -185,9 +198,11 @@ class Step:
         valley, each correction solves for what would bring them back.
         """
         here, circuits, first = self._here, self._circuits, self.vector
-        predicted, eps = self.forecast.change, self._flow.objective.precision.value
+        objective = self._flow.objective
+        predicted, eps = self.forecast.change, objective.precision.value
         expected = list(map(jnp.add, here.values.residuals, here.jacobian(self.unravel(first))))
         resolved = self.passive & (-predicted > 1000 * eps * self.height() + self.resolution)
+        most = jnp.minimum(_MOST_CORRECTIONS, objective.allowance - objective.products - 1)
         length = circuits.sum(first * first / self._z)
 
         def lap(carry: tuple) -> tuple:
@@ -199,7 +214,7 @@ class Step:
                 select(better, change, lowest),
             )
             going &= resolved & jnp.isfinite(change) & (lowest > _GOOD_ENOUGH * predicted)
-            going &= count < _MOST_CORRECTIONS
+            going &= count < most
 
             def correct(vector: Array) -> Array:
                 pull = ravel_pytree(here.pull(list(map(jnp.subtract, expected, residuals))))[0]
@@ -212,5 +227,5 @@ class Step:
 
         start = first, first, jnp.zeros_like(predicted), self.passive, jnp.int32(0)
         _, best, lowest, _, count = while_loop(lambda carry: jnp.any(carry[3]), lap, start)
-        self._flow.objective.charge(evaluations=jnp.maximum(count - 1, 0))
+        objective.charge(evaluations=jnp.maximum(count - 1, 0))
         return best, lowest

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -15,7 +14,7 @@ from ecco_jax._numerics import dense
 from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.devices import when
 from ecco_jax._numerics.krylov import conjugate_gradients
-from ecco_jax._numerics.tree import PyTree, clip, dot, dtype_of, max_abs, select, sums
+from ecco_jax._numerics.tree import PyTree, clip, dot, dtype_of, finite, max_abs, select, sums
 from ecco_jax._parts import DIAGONAL, ERROR, EULER, Flow, Proposal, Scalar
 from ecco_jax._problem.objective import Point
 
@@ -124,7 +123,7 @@ class KrylovImplicit:
 
         def finite_product(vector: PyTree) -> PyTree:
             # Where the Hessian is NaN it counts as zero, which leaves a first-order step.
-            return jax.tree.map(lambda v: jnp.where(jnp.isfinite(v), v, 0), product(vector))
+            return finite(product(vector))
 
         rhs = optax.tree.scale(-1 / self.theta, point.grad)
         most = jnp.minimum(

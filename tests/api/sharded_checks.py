@@ -188,3 +188,53 @@ def test_parameters_split_by_hand_are_refused():
     mapped = jax.shard_map(solve, in_specs=P("d"), out_specs=P("d"))
     with pytest.raises(ValueError, match="each device must hold all of x"):
         run_sharded(make_mesh("Explicit"), mapped, (np.ones(8),), (P("d"),))
+
+
+def mesh_energy(x, load):
+    height = x.reshape(15, 15)
+    stretch = jnp.sum(jnp.diff(height, axis=0) ** 2) + jnp.sum(jnp.diff(height, axis=1) ** 2)
+    return stretch + jnp.sum((jnp.sinh(x) - load) ** 2)
+
+
+def chain_energy(x, load):
+    return jnp.sum(jnp.diff(x) ** 2) + jnp.sum((jnp.sinh(x) - load) ** 2) + jnp.mean(x) ** 2
+
+
+def assert_stationary(fun, xs, loads):
+    assert np.abs(jax.vmap(jax.grad(fun))(np.asarray(xs), loads)).max() <= 1e-9
+
+
+@pytest.mark.parametrize(
+    ("fun", "kind", "by_hand"),
+    [
+        (mesh_energy, "Auto", False),
+        (mesh_energy, "Explicit", False),
+        (mesh_energy, "Explicit", True),
+        (chain_energy, "Explicit", True),
+    ],
+)
+def test_sparse_solves_in_a_sharded_batch(fun, kind, by_hand):
+    def solve(load):
+        sol = ecco.minimize(fun, jnp.zeros(225), (load,), gtol=1e-9)
+        return sol.x, sol.nit
+
+    loads, batch = RNG.normal(size=(4, 225)), jax.vmap(solve)
+    if by_hand:
+        batch = jax.shard_map(batch, in_specs=P("d"), out_specs=P("d"))
+    xs, steps = run_sharded(make_mesh(kind), batch, (loads,), (P("d"),))[0]
+    assert np.max(np.asarray(steps)) < 15
+    assert_stationary(fun, xs, loads)
+
+
+@pytest.mark.parametrize("kind", ["Auto", "Explicit"])
+def test_gauss_newton_keeps_data_and_parameters_split(kind):
+    times, mesh = np.linspace(0, 1, 52), make_mesh(kind)
+    decay = lambda p, t, y: p[0] * jnp.exp(-p[1] * t) - y
+    fit = lambda t, y: ecco.least_squares(decay, jnp.ones(2), (t, y)).x
+    p, text = run_sharded(mesh, fit, (times, 3 * np.exp(-2 * times)), (P("d"), P("d")))
+    assert_close(p, np.array([3.0, 2.0]))
+    assert_stays_split(text, "52")
+    solve = lambda x, y: ecco.least_squares(lambda x: jnp.sinh(x) - y, x, gtol=1e-10).x
+    x, text = run_sharded(mesh, solve, (START["w"], TARGET["w"]), (P("d"), P("d")))
+    assert_close(x, np.arcsinh(TARGET["w"]))
+    assert_stays_split(text, SIZE)

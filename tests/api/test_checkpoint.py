@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 
 import ecco_jax as ecco
 from ecco_jax._api.stepping import FORMAT_VERSION
@@ -176,6 +177,38 @@ def test_stored_states_open_and_finish(name, version):
         state, _ = ecco.step(make_states.fun, state, method=method, gtol=1e-7, max_steps=500)
     assert state.success
     np.testing.assert_allclose(state.x, make_states.minimiser(size), atol=1e-6)
+
+
+def finished(state, method):
+    while not state.done:
+        state, _ = ecco.step(make_states.valley, state, method=method, gtol=1e-9)
+    return state
+
+
+@pytest.mark.parametrize("name", make_states.VALLEY_CASES)
+def test_states_from_before_auto_read_squares_keep_their_point_and_counts(name):
+    size, method, steps = make_states.VALLEY_CASES[name]
+    path = TESTS / "data" / f"state_v1_{name}.npz"
+    state = ecco.load(path, outline(make_states.valley, np.zeros(size), method=method))
+    with np.load(path) as stored:
+        for field in "x", "fun", "grad", "nit", "nfev", "nhev", "status":
+            np.testing.assert_array_equal(getattr(state, field), stored[f".{field}"])
+    assert state.nit == steps and state.version == FORMAT_VERSION
+    states = [state]
+    if steps == make_states.STEPS:
+        states.append(ecco.load(path.with_name(f"state_v2_{name}.npz"), state))
+    for each in states:
+        end = finished(each, method)
+        assert end.success and end.nit > steps
+        np.testing.assert_allclose(scipy.optimize.rosen_der(np.asarray(end.x)), 0, atol=1e-8)
+
+
+def test_a_pickle_from_the_first_release_goes_on():
+    stored = pickle.loads((TESTS / "data" / "states_v1.pickle").read_bytes())["solver"]
+    assert all(isinstance(state, ecco.State) for state in stored.values())
+    end = finished(stored["valley_auto_2"], "auto")
+    assert end.success and end.version == FORMAT_VERSION
+    np.testing.assert_allclose(end.x, 1, atol=1e-8)
 
 
 if __name__ == "__main__":

@@ -105,4 +105,12 @@ def test_there_is_no_power_without_a_second_derivative():
 )
 def test_what_has_no_one_circuit_is_refused(settings, error, words):
     with pytest.raises(error, match=words):
-        adjoint(rosenbrock, np.zeros(50), **settings)
+        adjoint(lambda x: rosenbrock(jnp.cumsum(x)), np.zeros(50), **settings)
+
+
+def test_a_large_dense_sum_of_squares_keeps_to_one_circuit():
+    fun, method = lambda x: rosenbrock(jnp.cumsum(x)), ecco.methods.auto(dense_limit=20)
+    circuit = adjoint(fun, np.zeros(50), method=method, max_steps=3)
+    expected = ecco.minimize(fun, np.zeros(50), method="quasi_newton", max_steps=3)
+    assert_allclose(circuit.solution.x, expected.x)
+    assert_allclose(circuit.charge[3], -expected.grad)

@@ -32,6 +32,21 @@ class Coloured(NamedTuple):
     derivative: Derivative
     colouring: colouring.Colouring
 
+    def entries(self, wanted: Array | bool, z: Array, extras: PyTree) -> Array:
+        """The entries at z if they are `wanted`, else zeros."""
+        zeros = jnp.zeros_like(z, shape=self.colouring.rows.shape)
+        if not zeros.size:
+            return zeros
+        find = functools.partial(self.derivative.entries, self.colouring, z, extras)
+        return find() if wanted is True else when(jnp.asarray(wanted), lambda _: find(), zeros)
+
+
+class Wanted(NamedTuple):
+    """Whether to find the entries of J, and those of S. Those that are not found count as zero."""
+
+    jacobian: Array | bool = True
+    second: Array | bool = True
+
 
 class Sparsity:
     """The patterns of `terms`, whose inputs are the `leaves` of x and then `constants`.
@@ -117,15 +132,18 @@ class Sparsity:
         arrays = (np.concatenate(each).astype(np.int32) for each in zip(*parts, strict=True))
         return Entries(size + 2 * self.lifted.sums, *arrays)
 
-    def products(self, exact: Array) -> Array:
-        """How many products `factor` takes."""
-        second = jnp.int32(self.second.colouring.count)
-        if self.jacobian is None:
-            return second
-        return self.jacobian.colouring.count + jnp.where(self._needs_second(exact), second, 0)
+    def wanted(self, exact: Array) -> Wanted:
+        """What a factor needs; `exact` says whether any load is other than zero."""
+        always = self.jacobian is None or self._terms.others or self.lifted.sums
+        return Wanted(second=True if always else exact)
 
-    def _needs_second(self, exact: Array) -> Array:
-        return exact | bool(self.jacobian is None or self._terms.others or self.lifted.sums)
+    def products(self, wanted: Wanted) -> Array:
+        """How many products `factor` takes."""
+        first = 0 if self.jacobian is None else self.jacobian.colouring.count
+        return (
+            jnp.int32(wanted.jacobian) * first
+            + jnp.int32(wanted.second) * self.second.colouring.count
+        )
 
     def factor(
         self,
@@ -133,30 +151,23 @@ class Sparsity:
         constants: Sequence[Array],
         weights: Values,
         loads: Sequence[Array],
-        exact: Array,
+        wanted: Wanted,
         damping: Array,
         rhs: Array,
     ) -> Factor:
         """Factor JᵀW J + S + diag(`damping`), and solve for the vector `rhs`.
 
-        Args:
-            loads: W r where the residuals' own curvature is wanted in S, and zero elsewhere.
-            exact: Whether it is wanted anywhere.
+        `loads` is W r where the residuals' own curvature belongs in S, and zero elsewhere.
         """
         lifted = self.lifted
         z = lifted.lift(x, constants, functools.partial(self._energy, weights, loads))
-        derivative, colours = self.second
-        second = jnp.zeros_like(x, shape=colours.rows.shape)
-        if colours.count:
-            find = functools.partial(derivative.entries, colours, z, (constants, weights, loads))
-            always = self.jacobian is None or self._terms.others or lifted.sums
-            second = find() if always else when(exact, lambda _: find(), second)
+        second = self.second.entries(wanted.second, z, (constants, weights, loads))
         left, right = [second, damping], [jnp.ones_like(x, shape=(1,))]
         if self.jacobian is not None:
-            derivative, colours = self.jacobian
+            jacobian = self.jacobian.entries(wanted.jacobian, z, constants)
             # Both sides get the root of the weight, so that rounding leaves the product definite.
-            weight = take(joined(weights.residuals), colours.rows)
-            right.insert(0, jnp.sqrt(jnp.abs(weight)) * derivative.entries(colours, z, constants))
+            weight = take(joined(weights.residuals), self.jacobian.colouring.rows)
+            right.insert(0, jnp.sqrt(jnp.abs(weight)) * jacobian)
             left.insert(0, jnp.sign(weight) * right[0])
 
         def column(vector: Array) -> Array:
