@@ -190,15 +190,20 @@ def observe(
     moved = accept & trial.valid
     eps = min(jax.tree.leaves(precision.x))
     slight = quiet | (stride <= tolerances(eps)[0] / eps)
-    if isinstance(trial.predicted, Forecast):
-        # A step near Newton's that gains less than rounding x could is only stirring noise.
-        slight |= jnp.maximum(jnp.abs(trial.change), jnp.abs(trial.slope)) <= trial.resolution
+    if near_newton := isinstance(trial.predicted, Forecast):
+        # A step near Newton's that gains less than rounding x could, or next to nothing of where
+        # f began, is only stirring noise.
+        slight |= (
+            jnp.maximum(jnp.abs(trial.change), jnp.abs(trial.slope))
+            <= trial.resolution + monitor.negligible
+        )
     # A step that hardly changed the slope was short because of Δt, not because x has arrived.
     straight = trial.end_slope < 0.9 * jnp.minimum(trial.slope, 0)
     lower = grad_norm < 0.9 * monitor.grad_norm
     progress = moved & (~slight | lower)
     # While Δt grows unchecked the clock stands still. A wrong gradient would reset it for ever.
-    growing = moved & straight & (monitor.trials == 0)
+    # Steps near Newton's need no such grace: their Δt gets to its limit within a few.
+    growing = moved & straight & (monitor.trials == 0) & (not near_newton)
     deadline = jnp.where(progress, _deadline(nit), monitor.deadline + growing.astype(jnp.int32))
     collapsed = jnp.where(accept, (stride == 0) & (monitor.trials > 0), too_long & (stride <= 1))
     stuck = collapsed | (monitor.trials >= MAX_TRIALS) | (nit >= deadline)

@@ -14,8 +14,9 @@ from ecco_jax._numerics.devices import when
 from ecco_jax._numerics.tree import PyTree, dot, finite, select
 from ecco_jax._parts import DIAGONAL, ERROR, EULER, Flow, Forecast, Proposal, Stepper, Trial
 from ecco_jax._problem.reading.sparsity import Sparsity
-from ecco_jax.integrators._corrected import Course, Separate, Step, Whole
 from ecco_jax.integrators._implicit import KrylovImplicit
+from ecco_jax.integrators._refine import refined
+from ecco_jax.integrators._step import Course, Separate, Step, Whole
 
 
 def _first_course(shape: tuple[int, ...] = ()) -> Course:
@@ -24,7 +25,7 @@ def _first_course(shape: tuple[int, ...] = ()) -> Course:
 
 @pytree_class
 class Factored:
-    """The corrected step for one circuit. Without a `sparsity` it is dense."""
+    """The refined step for one circuit. Without a `sparsity` it is dense."""
 
     name: ClassVar = "auto's factored step"
     needs: ClassVar = (DIAGONAL,)
@@ -36,8 +37,9 @@ class Factored:
 
     def propose(self, flow: Flow, state: Course, time_step: Array) -> Proposal:
         step, objective = Step(flow, self.sparsity, Whole(), state, time_step), flow.objective
+        sparse = self.sparsity is not None
         curved = self.sparsity is None or self.sparsity.jacobian is not None
-        x = step.end(step.corrected()[0] if curved else step.vector)
+        x = step.end(refined(step, objective, correct=curved, shorten=sparse))
         end = when(step.passive, lambda _: objective.recounted().evaluate(x), flow.point)
         objective.charge(evaluations=step.passive.astype(jnp.int32))
         return Proposal(
@@ -59,7 +61,7 @@ class Circuits(NamedTuple):
 
 @pytree_class
 class SideBySide:
-    """The corrected step for each separate block, with its own Δt, judged by its own `stepper`.
+    """The step for each separate block, with its own Δt, judged by its own `stepper`.
 
     The proposal moves the blocks that passed, so a hard block holds no other back.
     """
@@ -78,14 +80,13 @@ class SideBySide:
     def propose(self, flow: Flow, state: Circuits, time_step: Array) -> Proposal:
         blocks, objective = Separate(self.sparsity), flow.objective
         step = Step(flow, self.sparsity, blocks, state.course, state.time_step)
-        curved = self.sparsity.jacobian is not None
-        vector, change = step.corrected() if curved else (step.vector, step.change(step.vector)[0])
+        # Corrections would make all blocks wait for a few, and were found to save no steps.
+        vector, change = step.vector, step.change(step.vector)[0]
         predicted, noise = step.forecast.change, 100 * objective.precision.value * step.height()
         # Where a block's terms cannot resolve its step, the model is taken at its word.
         quiet = (-predicted <= noise) & (jnp.abs(change) <= 10 * noise)
         change = jnp.where(quiet, predicted, change)
-        slope = blocks.sum(ravel_pytree(flow.point.grad)[0] * vector)
-        resolution = step.resolution
+        slope, resolution = step.slope, step.resolution
 
         def judged(valid: Array) -> tuple[Array, Circuits]:
             trial = Trial(

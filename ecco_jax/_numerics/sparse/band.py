@@ -5,12 +5,21 @@ each ending in a separator as long as the band is wide. The interiors of all seg
 side by side, along the last axis of every array, and leave a short chain of the separators.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ecco_jax._numerics.devices import scan
-from ecco_jax._numerics.sparse.entries import Entries, Factor, assemble, is_pivot, placed, take
+from ecco_jax._numerics.sparse.entries import (
+    Entries,
+    Factor,
+    assemble,
+    is_pivot,
+    placed,
+    short_sum,
+    take,
+)
 from ecco_jax._numerics.sparse.tiles import factor_chain
 from ecco_jax._numerics.tree import where
 
@@ -35,7 +44,7 @@ class Band:
         unused = np.arange(count * length).reshape(count, length).transpose() >= len(rhs)
         rows = rows.at[:, width].add(unused.astype(rows.dtype))
         pivots, below, back, passive, (own, link) = _eliminate(rows)
-        spill = jnp.sum((pivots[:, None] * back)[:, :, None] * back[:, None], axis=0)
+        spill = _over_rows(pivots[:, None] * back, back)
         tiles = (jnp.moveaxis(each, 2, 0) for each in (own - _from_next(spill), link))
         joined, solve_chain = factor_chain(*tiles)
         slots = self._places % length * count + self._places // length
@@ -43,10 +52,10 @@ class Band:
         def solve(rhs: Array) -> Array:
             arranged = placed(rhs, slots, count * length).reshape(length, count, -1).swapaxes(1, 2)
             rest, half = scan(_forward, arranged[:width], (below, arranged[width:]))
-            rest = rest - _from_next(jnp.sum(back[:, :, None] * half[:, None], axis=0))
+            rest = rest - _from_next(_over_rows(back, half))
             ends = jnp.moveaxis(solve_chain(jnp.moveaxis(rest, 2, 0)), 0, 2)
             starts = jnp.pad(ends[..., :-1], [(0, 0), (0, 0), (1, 0)])
-            half = half / pivots[:, None] - jnp.sum(back[:, :, None] * starts[None], axis=1)
+            half = half / pivots[:, None] - short_sum(back[:, :, None] * starts[None], 1)
             interior = scan(_backward, ends, (below, half), reverse=True)[1]
             return take(
                 jnp.concatenate([interior, ends]).swapaxes(1, 2).reshape(count * length, -1), slots
@@ -54,6 +63,11 @@ class Band:
 
         passive = jnp.concatenate([passive, jnp.broadcast_to(joined, (width, count))])
         return Factor(solve(rhs), take(passive.ravel(), slots), solve)
+
+
+def _over_rows(a: Array, b: Array) -> Array:
+    """aᵀb in each segment."""
+    return jnp.einsum("rap,rbp->abp", a, b, precision=jax.lax.Precision.HIGHEST)
 
 
 def _from_next(array: Array) -> Array:
@@ -97,5 +111,5 @@ def _forward(window: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
 
 def _backward(window: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
     below, half = inputs
-    solution = half - jnp.sum(below[:, None] * window, axis=0)
+    solution = half - short_sum(below[:, None] * window)
     return jnp.concatenate([solution[None], window[:-1]]), solution

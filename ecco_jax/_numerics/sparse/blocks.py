@@ -8,7 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ecco_jax._numerics.sparse.entries import Entries, Factor, assemble, is_pivot, placed, take
+from ecco_jax._numerics.sparse.entries import (
+    Entries,
+    Factor,
+    assemble,
+    is_pivot,
+    placed,
+    short_sum,
+    take,
+)
 from ecco_jax._numerics.tree import where
 
 # Up to this size, elimination is unrolled across the blocks. The library takes them one by one.
@@ -66,7 +74,7 @@ def _substitute(pivots: list[Array], columns: list[Array], rhs: Array) -> Array:
         rhs = rhs[1:] - column[..., None] * rhs[:1]
     solution = scaled.pop()
     for head, column in zip(scaled[::-1], columns[-2::-1], strict=True):
-        head = head - jnp.sum(column[..., None] * solution, axis=0, keepdims=True)
+        head = head - short_sum(column[..., None] * solution)[None]
         solution = jnp.concatenate([head, solution])
     return solution
 

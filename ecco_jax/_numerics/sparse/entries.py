@@ -8,6 +8,10 @@ import numpy as np
 import scipy.sparse as sparse
 from jax import Array
 
+from ecco_jax._numerics.tree import total
+
+_UNROLL_LIMIT = 24
+
 
 class Entries(NamedTuple):
     """Term k adds `left[lefts[k]] * right[rights[k]]` at `(rows[k], columns[k])` and its mirror.
@@ -86,6 +90,13 @@ def _with_zero(array: Array) -> Array:
     return jnp.concatenate([array, jnp.zeros_like(array, shape=(1, *array.shape[1:]))])
 
 
+def short_sum(array: Array, axis: int = 0) -> Array:
+    """A sum along a short axis. On a CPU, additions that fuse are many times faster than it."""
+    if array.shape[axis] > _UNROLL_LIMIT:
+        return jnp.sum(array, axis)
+    return total(jnp.unstack(array, axis=axis))
+
+
 class Summation:
     """Adds up items by their `targets`, which are below `size`."""
 
@@ -97,8 +108,8 @@ class Summation:
         self._tabled = depth * size <= 3 * (len(targets) + size)
         if self._tabled:
             ranks = np.arange(len(targets)) - np.repeat(np.cumsum(counts) - counts, counts)
-            self._order = np.full((depth, size), len(targets))
-            self._order[ranks, self._targets] = order
+            self._order = np.full((size, depth), len(targets))
+            self._order[self._targets, ranks] = order
 
     def __call__(self, items: Array) -> Array:
         return self.of_products((items, np.arange(len(items))))
@@ -112,7 +123,7 @@ class Summation:
         for other in rest:
             items = items * other
         if self._tabled:
-            return jnp.sum(items, axis=0)
+            return short_sum(items, 1)
         sums = jnp.zeros_like(items, shape=(self._size, *items.shape[1:])).at[self._targets]
         return sums.add(
             items, indices_are_sorted=True, mode="promise_in_bounds", wrap_negative_indices=False

@@ -91,21 +91,28 @@ class Dependence:
                 f"{name} has traced indices, which may change between calls. If they are fixed, "
                 "close over them as NumPy arrays in place of passing them through args"
             )
-        if node.name not in _RULES and node.name not in ALL_CALLS:
+        if is_opaque(node):
             return f"{name} is opaque, so each of its results may depend on all of its operands"
         return f"{name} {fault}"
 
-    def refuse_dense_products(self, sources: Sequence[int], wanted: Sequence[int]) -> None:
-        """Raise `Unreadable` at once for a large dense matrix, before any set is made."""
-        types, reached = self._program.types, self._program.reached(sources)
-        for node in self._program.needed(wanted):
-            if node.name != "dot_general" or reached.isdisjoint(node.inputs):
-                continue
-            length = products.contraction(node, 0, types[node.inputs[0]].shape)[1][2]
-            entries = types[node.outputs[0]].size
-            wide = entries > 32 and length > min(self._space.columns / 3, 128)
-            if wide and not any(products.is_mostly_zero(self._known, v) for v in node.inputs):
-                raise Unreadable(f"a dense matrix product sums over {length:,} entries")
+
+def is_opaque(node: Node) -> bool:
+    """Whether no rule tells how `node` passes dependence on."""
+    return node.name not in _RULES and node.name not in ALL_CALLS
+
+
+def scan_counts(node: Node) -> tuple[int, int]:
+    """How many of a scan's operands are constants, and how many are carried.
+
+    The rest lose their first axis. That shows in every release of JAX; its parameters change.
+    """
+    jaxpr = getattr(body(node), "jaxpr", body(node))
+
+    def unsliced(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+
+    carried = unsliced(node.equation.outvars, jaxpr.outvars)
+    return unsliced(node.equation.invars, jaxpr.invars) - carried, carried
 
 
 def _inner(
@@ -138,17 +145,11 @@ def _branches(site: Site) -> list[Sets]:
 def _scan(site: Site) -> list[Sets]:
     """The body is read once, in its own variables. The carry gets all that it holds at any step."""
     space, traced, length = site.space, body(site.node), site.node.params["length"]
-    jaxpr, equation = getattr(traced, "jaxpr", traced), site.node.equation
-
-    def unsliced(outer: Sequence[Any], inner: Sequence[Any]) -> int:
-        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
-
-    # The operands are constants, the carry, and arrays that lose their first axis.
-    carried, whole = (
-        unsliced(equation.outvars, jaxpr.outvars),
-        unsliced(equation.invars, jaxpr.invars),
+    fixed, carried = scan_counts(site.node)
+    whole, shapes = (
+        fixed + carried,
+        [var.aval.shape for var in getattr(traced, "jaxpr", traced).invars],
     )
-    fixed, shapes = whole - carried, [var.aval.shape for var in jaxpr.invars]
     active = [k for k, sets in enumerate(site.operands) if sets.table.nnz or fixed <= k < whole]
     starts = np.cumsum([0, *(math.prod(shapes[k]) for k in active)]).tolist()
     local = Space(starts[-1])

@@ -104,7 +104,7 @@ class Space:
 
     def _sample(self, parts: Sequence[Sets]) -> None:
         """Refuse all pairs of many things: each set is small, but every variable meets all."""
-        for share in 0.21, 0.47, 0.73:
+        for share in 0.31, 0.73:
             probe = np.arange(self.columns) == int(share * self.columns)
             holds = np.nonzero(np.logical_or.reduce([(p.table @ probe)[p.index] for p in parts]))
             met = [part.table[np.unique(part.index[holds])].indices for part in parts]

@@ -15,6 +15,7 @@ from ecco_jax._numerics.sparse import choice, colouring
 from ecco_jax._numerics.sparse.entries import Entries, Factor, take
 from ecco_jax._numerics.tree import PyTree, total
 from ecco_jax._problem.reading.coloured import Derivative
+from ecco_jax._problem.reading.glance import LONGEST_ROW
 from ecco_jax._problem.reading.lifting import Lifted, joined
 from ecco_jax._problem.reading.program import Unreadable
 from ecco_jax._problem.reading.sets import Sets
@@ -105,7 +106,7 @@ class Sparsity:
         return Coloured(derivative, colours)
 
     def _check_colours(self, fewest: int) -> None:
-        if fewest > min(self.lifted.size / 2, 1000):
+        if fewest > min(self.lifted.size / 2, LONGEST_ROW):
             raise Unreadable(f"its derivatives would take {fewest:,} products or more")
 
     def _energy(self, weights: Values, loads: Sequence[Array], values: Values) -> Array:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ecco_jax._problem.reading.dependence import Dependence
+from ecco_jax._problem.reading.glance import LONGEST_ROW, refuse_if_plainly_dense
 from ecco_jax._problem.reading.program import Unreadable
 from ecco_jax._problem.reading.sets import Sets, Space
 from ecco_jax._problem.reading.terms import Terms
@@ -31,10 +32,10 @@ def survey(terms: Terms, count: int) -> Survey:
     """Survey a program whose first `count` inputs are x. Raises `Unreadable` if it is dense."""
     program, cuts = terms.program, dict[int, np.ndarray]()
     leaves = program.inputs[:count]
+    refuse_if_plainly_dense(program, leaves, terms.wanted)
     starts = np.cumsum([0, *(program.types[leaf].size for leaf in leaves)]).tolist()
     size, space = starts[-1], Space(starts[-1] + _MOST_CUTS)
     dependence = Dependence(program, space, {}, writable=True)
-    dependence.refuse_dense_products(leaves, terms.wanted)
     read = {value for node in program.needed(terms.wanted) for value in node.inputs}
     read.update(each.value for each in terms.residuals)
     widest = min(max(size**0.5, 128), size / 2)
@@ -50,7 +51,7 @@ def survey(terms: Terms, count: int) -> Survey:
             jnp.issubdtype(program.types[value].dtype, jnp.floating),
         )
         if not (real and 0 < len(wide) <= min(_MOST_CUTS, size // 8) - used):
-            if widths.max(initial=0) > min(size / 2, 1000):
+            if widths.max(initial=0) > min(size / 2, LONGEST_ROW):
                 raise Unreadable(
                     f"too many of its values depend on {widths.max():,} variables or so"
                 )

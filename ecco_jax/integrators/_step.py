@@ -1,5 +1,6 @@
-"""One implicit step on the curvature that was read from f, with a simulator's inner corrections."""
+"""One implicit step on the curvature that was read from f."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -9,9 +10,8 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from ecco_jax._numerics import dense
-from ecco_jax._numerics.devices import when, while_loop
 from ecco_jax._numerics.sparse.entries import Factor, Summation, take
-from ecco_jax._numerics.tree import PyTree, clip, finite, scramble, select, total
+from ecco_jax._numerics.tree import PyTree, clip, finite, scramble, total
 from ecco_jax._parts import Flow, Forecast
 from ecco_jax._problem.reading.lifting import joined
 from ecco_jax._problem.reading.sparsity import Sparsity, Wanted
@@ -24,9 +24,6 @@ from ecco_jax.integrators._implicit import NUDGE
 _PATIENCE = 3
 _SLOW, _FAST = 0.2, 0.9
 _SETTLING = 1e-3
-# A step is corrected until f falls by this share of the forecast, at most so many times.
-_GOOD_ENOUGH = 0.9
-_MOST_CORRECTIONS = 8
 
 
 class Course(NamedTuple):
@@ -110,7 +107,8 @@ class Step:
     Attributes:
         vector: s, flat. It is zero in a circuit that is not `passive`.
         passive: Whether the matrix was positive definite.
-        forecast: That of s before any correction.
+        slope: gᵀs.
+        forecast: What the model expects of s.
         squares: ½ rᵀW r at the start.
         resolution: How much rounding x can change f.
     """
@@ -147,6 +145,7 @@ class Step:
         )
         self.vector = step = jnp.where(circuits.spread(self.passive), step, 0)
         work, stored = circuits.sum(-push * step), circuits.sum(damping * step * step)
+        self.slope = -work
         # The linear system gives sᵀHs without another product.
         self.forecast = Forecast(-(work + stored) / 2, time_step * (stored / work))
         self._z = z
@@ -191,41 +190,23 @@ class Step:
             change = change + self._circuits.sum(ravel_pytree(source)[0] * vector)
         return change, values.residuals
 
-    def corrected(self) -> tuple[Array, Array]:
-        """The best step, and its `change`, after corrections with the same factor.
+    def resolves(self) -> Array:
+        """Whether the forecast stands well clear of the rounding of f."""
+        noise = 1000 * self._flow.objective.precision.value * self.height() + self.resolution
+        return self.passive & (-self.forecast.change > noise)
 
-        The model expects the residuals r + J s. Where they bend away from that, as along a curved
-        valley, each correction solves for what would bring them back.
-        """
-        here, circuits, first = self._here, self._circuits, self.vector
-        objective = self._flow.objective
-        predicted, eps = self.forecast.change, objective.precision.value
-        expected = list(map(jnp.add, here.values.residuals, here.jacobian(self.unravel(first))))
-        resolved = self.passive & (-predicted > 1000 * eps * self.height() + self.resolution)
-        most = jnp.minimum(_MOST_CORRECTIONS, objective.allowance - objective.products - 1)
-        length = circuits.sum(first * first / self._z)
+    def defect(self) -> Callable[[list[Array], Array], Array]:
+        """A map from r at the end of a step to the correction towards r + J s, if it is wanted."""
+        here = self._here
+        moves = here.jacobian(self.unravel(self.vector))
+        expected = list(map(jnp.add, here.values.residuals, moves))
 
-        def lap(carry: tuple) -> tuple:
-            vector, best, lowest, going, count = carry
-            change, residuals = self.change(vector)
-            better = going & ((change < lowest) | (count == 0))
-            best, lowest = (
-                select(circuits.spread(better), vector, best),
-                select(better, change, lowest),
-            )
-            going &= resolved & jnp.isfinite(change) & (lowest > _GOOD_ENOUGH * predicted)
-            going &= count < most
+        def correction(residuals: list[Array], wanted: Array) -> Array:
+            pull = ravel_pytree(here.pull(list(map(jnp.subtract, expected, residuals))))[0]
+            return self._factor.solve(jnp.where(wanted, pull, 0))
 
-            def correct(vector: Array) -> Array:
-                pull = ravel_pytree(here.pull(list(map(jnp.subtract, expected, residuals))))[0]
-                return vector + self._factor.solve(jnp.where(circuits.spread(going), pull, 0))
+        return correction
 
-            vector = when(jnp.any(going), correct, vector)
-            # Corrections that outgrow the step itself are diverging.
-            going &= circuits.sum((vector - first) ** 2 / self._z) <= length
-            return vector, best, lowest, going, count + 1
-
-        start = first, first, jnp.zeros_like(predicted), self.passive, jnp.int32(0)
-        _, best, lowest, _, count = while_loop(lambda carry: jnp.any(carry[3]), lap, start)
-        objective.charge(evaluations=jnp.maximum(count - 1, 0))
-        return best, lowest
+    def length(self, vector: Array) -> Array:
+        """vᵀZ v."""
+        return self._circuits.sum(vector * vector / self._z)

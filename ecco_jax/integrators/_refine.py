@@ -1,0 +1,73 @@
+"""A simulator's inner loop: mend a poor step with the factor in hand, before paying for another."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ecco_jax._numerics.devices import when, while_loop
+from ecco_jax._numerics.tree import clip, select
+from ecco_jax._problem.objective import Objective
+from ecco_jax.integrators._step import Step
+
+# A step is corrected until f falls by the first share of the forecast, and shortened if it still
+# falls by less than the second.
+_GOOD, _POOR = 0.9, 0.5
+_MOST_CORRECTIONS = 8
+_MOST_CUTS = 3
+
+
+class _Search(NamedTuple):
+    """The step to try next, the best so far and its change of f, and how the search stands.
+
+    `share` is 1 while corrections go on, and after that the share of the step that is tried.
+    """
+
+    vector: Array
+    best: Array
+    lowest: Array
+    share: Array
+    tries: Array
+    cuts: Array
+    going: Array
+
+
+def refined(step: Step, objective: Objective, correct: bool, shorten: bool) -> Array:
+    """The best step that is found for one circuit. Each further try is charged as an evaluation.
+
+    Args:
+        correct: Where the residuals bend away from the model's r + J s, as along a curved valley,
+            solve for what would bring them back.
+        shorten: If the step still overshoots, try shares of it.
+    """
+    first, predicted, resolves = step.vector, step.forecast.change, step.resolves()
+    most = objective.allowance - objective.products
+    correction = step.defect() if correct else None
+
+    def lap(search: _Search) -> _Search:
+        vector, best, lowest, share, tries, cuts, _ = search
+        change, residuals = step.change(vector)
+        better = (change < lowest) | ~jnp.isfinite(lowest)
+        best, lowest = select(better, (vector, change), (best, lowest))
+        may_try, going = resolves & (tries + 1 < most), jnp.array(False)
+        if correction is not None:
+            going = may_try & (cuts == 0) & (tries < _MOST_CORRECTIONS)
+            going &= jnp.isfinite(change) & (lowest > _GOOD * predicted)
+            vector = when(going, lambda vector: vector + correction(residuals, going), vector)
+            # Corrections that outgrow the step itself are diverging.
+            going &= step.length(vector - first) <= step.length(first)
+        if shorten:
+            overshot = ~(lowest <= _POOR * predicted) & ((cuts == 0) | ~(lowest < 0))
+            cut = ~going & may_try & overshot & (cuts < _MOST_CUTS)
+            # The lowest point of the parabola with the step's slope and its last change.
+            slope, reached = share * step.slope, jnp.where(cuts == 0, lowest, change)
+            share = jnp.where(cut, share * clip(slope / (2 * (slope - reached)), 0.1, 0.7), share)
+            vector = jnp.where(cut, share * first, vector)
+            going, cuts = going | cut, cuts + cut.astype(jnp.int32)
+        return _Search(vector, best, lowest, share, tries + 1, cuts, going)
+
+    one, zero = jnp.ones_like(predicted), jnp.int32(0)
+    start = _Search(first, first, one * jnp.inf, one, zero, zero, resolves)
+    end = while_loop(lambda search: search.going, lap, start)
+    objective.charge(evaluations=jnp.maximum(end.tries - 1, 0))
+    return end.best
