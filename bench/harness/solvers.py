@@ -68,7 +68,7 @@ def _ecco_method(
     if not stop.count_products:
         return solve(None)
 
-    # The last trial may pass `max_evals` by its own work. Such a run is repeated with less.
+    # A dense Hessian in the last trial may pass `max_evals`. Such a run is repeated with less.
     def again(last: tuple[Answer, jax.Array]) -> tuple[Answer, jax.Array]:
         return solve(stop.budget - last[1]), 4 * last[1] + 32
 

@@ -24,7 +24,7 @@ from ecco_jax._numerics.tree import (
     where,
 )
 from ecco_jax._problem.objective import Objective, Point
-from ecco_jax._problem.reading.sparsity import Sparsity, Wanted
+from ecco_jax._problem.reading.sparsity import Sparsity
 from ecco_jax._problem.tracing import Problem
 from ecco_jax._solvers.auto import Auto
 
@@ -63,7 +63,8 @@ def _sparse_solver(objective: Objective, x: PyTree, sparsity: Sparsity) -> _Solv
     here, product = objective.structure.expand(x), objective.linearize(x)
     flat, unravel = ravel_pytree(x)
     loads = here.terms.weigh(here.weights, here.values.residuals)
-    factor = here.factor(sparsity, loads, Wanted(), jnp.zeros_like(flat), jnp.ones_like(flat))
+    curvature = here.curvature(sparsity, loads, jnp.array(True))
+    factor = sparsity.factor(curvature, here.weights, jnp.zeros_like(flat), jnp.ones_like(flat))
 
     def precondition(vector: PyTree) -> PyTree:
         return unravel(factor.solve(ravel_pytree(vector)[0]))

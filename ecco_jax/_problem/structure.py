@@ -10,11 +10,10 @@ from jax import Array
 
 from ecco_jax._numerics.devices import when
 from ecco_jax._numerics.sparse.choice import TooLarge
-from ecco_jax._numerics.sparse.entries import Factor
 from ecco_jax._numerics.tree import PyTree, dtype_of
 from ecco_jax._problem.reading.lifting import joined
 from ecco_jax._problem.reading.program import PLAIN_CALLS, Program, Unreadable
-from ecco_jax._problem.reading.sparsity import Sparsity, Wanted
+from ecco_jax._problem.reading.sparsity import Curvature, Sparsity
 from ecco_jax._problem.reading.terms import Terms, Values
 
 
@@ -111,12 +110,10 @@ class Expansion:
         """`add(first)`, unless S is zero: there are no other terms, and no load is `exact`."""
         return add(first) if self.terms.others else when(exact, add, first)
 
-    def factor(
-        self, sparsity: Sparsity, loads: Sequence[Array], wanted: Wanted, damping: Array, rhs: Array
-    ) -> Factor:
-        """See `Sparsity.factor`. Vectors are flat, in the order of `ravel_pytree`."""
+    def curvature(self, sparsity: Sparsity, loads: Sequence[Array], exact: Array) -> Curvature:
+        """See `Sparsity.curvature`."""
         x = joined(jax.tree.leaves(self._x))
-        return sparsity.factor(x, self._traced, self.weights, loads, wanted, damping, rhs)
+        return sparsity.curvature(x, self._traced, self.weights, loads, exact)
 
 
 class Structure:

@@ -32,8 +32,6 @@ _FEWEST_HESSIANS = 20
 # variable. Those steps go first if a few factorisations are worth at least the second number.
 _CHEAP_STEP = 50
 _WORTH_TRYING = 500
-# Quasi-Newton steps before matrix-free implicit ones, each of which may take 250 products.
-_BEFORE_KRYLOV = 1000
 
 
 class Findings(NamedTuple):
@@ -91,12 +89,14 @@ class Auto:
         if self._may_be_dense(objective, x):
             gauss_newton = Method(self.dense.control, Factored(None), TravelRatio(1))
             return self._dense(gauss_newton if findings.curved else self.dense, size, limits)
+        # Conjugate gradients gain on quasi-Newton steps only where those need more than n or so.
+        patience = min(2 * size, 10_000)
         if findings.curved:
             assert isinstance(solver := self.krylov.integrator, KrylovImplicit)
             krylov = dataclasses.replace(self.krylov, integrator=MatrixFree(solver))
-            return Relay((self.cheap, krylov), (_BEFORE_KRYLOV,))
+            return Relay((self.cheap, krylov), (patience,))
         if isinstance(sparsity, TooLarge):
-            return Relay((self.cheap, self.krylov), (_BEFORE_KRYLOV,))
+            return Relay((self.cheap, self.krylov), (patience,))
         return Relay((self.cheap,))
 
     def plain_plan(self, objective: Objective, x: PyTree, limits: Limits) -> Relay:

@@ -11,16 +11,17 @@ from ecco_jax._problem.objective import Objective
 from ecco_jax.integrators._step import Step
 
 # A step is corrected until f falls by the first share of the forecast, and shortened if it still
-# falls by less than the second.
-_GOOD, _POOR = 0.9, 0.5
+# falls by less than the second. One that gains more than the third is stretched.
+_GOOD, _POOR, _SHORT = 0.9, 0.5, 1.15
 _MOST_CORRECTIONS = 8
 _MOST_CUTS = 3
+_STRETCH = 1.7
 
 
 class _Search(NamedTuple):
     """The step to try next, the best so far and its change of f, and how the search stands.
 
-    `share` is 1 while corrections go on, and after that the share of the step that is tried.
+    `share` is 1 while corrections go on, and after that the multiple of the step that is tried.
     """
 
     vector: Array
@@ -32,13 +33,13 @@ class _Search(NamedTuple):
     going: Array
 
 
-def refined(step: Step, objective: Objective, correct: bool, shorten: bool) -> Array:
+def refined(step: Step, objective: Objective, correct: bool, rescale: bool) -> Array:
     """The best step that is found for one circuit. Each further try is charged as an evaluation.
 
     Args:
         correct: Where the residuals bend away from the model's r + J s, as along a curved valley,
             solve for what would bring them back.
-        shorten: If the step still overshoots, try shares of it.
+        rescale: If the step still overshoots, or falls short, try other lengths.
     """
     first, predicted, resolves = step.vector, step.forecast.change, step.resolves()
     most = objective.allowance - objective.products
@@ -56,12 +57,16 @@ def refined(step: Step, objective: Objective, correct: bool, shorten: bool) -> A
             vector = when(going, lambda vector: vector + correction(residuals, going), vector)
             # Corrections that outgrow the step itself are diverging.
             going &= step.length(vector - first) <= step.length(first)
-        if shorten:
+        if rescale:
             overshot = ~(lowest <= _POOR * predicted) & ((cuts == 0) | ~(lowest < 0))
             cut = ~going & may_try & overshot & (cuts < _MOST_CUTS)
             # The lowest point of the parabola with the step's slope and its last change.
             slope, reached = share * step.slope, jnp.where(cuts == 0, lowest, change)
             share = jnp.where(cut, share * clip(slope / (2 * (slope - reached)), 0.1, 0.7), share)
+            # Where f is flatter ahead than the model, as on a quartic wall, the step falls short.
+            short = (tries == 0) & (lowest < _SHORT * predicted) | (share > 1) & better
+            stretch = ~going & may_try & short & (cuts < _MOST_CUTS)
+            share, cut = jnp.where(stretch, _STRETCH * share, share), cut | stretch
             vector = jnp.where(cut, share * first, vector)
             going, cuts = going | cut, cuts + cut.astype(jnp.int32)
         return _Search(vector, best, lowest, share, tries + 1, cuts, going)

@@ -10,13 +10,13 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from ecco_jax._numerics import dense
+from ecco_jax._numerics.devices import when
 from ecco_jax._numerics.sparse.entries import Factor, Summation, take
 from ecco_jax._numerics.tree import PyTree, clip, finite, scramble, total
 from ecco_jax._parts import Flow, Forecast
 from ecco_jax._problem.reading.lifting import joined
-from ecco_jax._problem.reading.sparsity import Sparsity, Wanted
+from ecco_jax._problem.reading.sparsity import Curvature, Sparsity
 from ecco_jax._problem.reading.terms import Values
-from ecco_jax._problem.structure import Expansion
 from ecco_jax.integrators._implicit import NUDGE
 
 # Gauss-Newton gives way to the full Hessian after this many steps in a row that each remove less
@@ -99,6 +99,13 @@ class Separate:
         return [take(each, own.reshape(a.shape)) for own, a in zip(owners, like, strict=False)]
 
 
+class Stamp(NamedTuple):
+    """The latest sparse `curvature`, kept between trials, and whether x has moved since."""
+
+    curvature: Curvature
+    stale: Array
+
+
 class Step:
     """(Z/Δt + JᵀW J + S) s = -g from `flow.point`, for each of `circuits`.
 
@@ -111,6 +118,7 @@ class Step:
         forecast: What the model expects of s.
         squares: ½ rᵀW r at the start.
         resolution: How much rounding x can change f.
+        stamp: The given one, brought up to date; None for a dense step.
     """
 
     def __init__(
@@ -120,6 +128,7 @@ class Step:
         circuits: Whole | Separate,
         course: Course,
         time_step: Array,
+        stamp: Stamp | None,
     ) -> None:
         objective, point = flow.objective, flow.point
         assert objective.structure is not None
@@ -132,13 +141,20 @@ class Step:
         rounding = jax.tree.map(jnp.multiply, point.x, objective.precision.x)
         self.resolution = circuits.sum(jnp.abs(grad * ravel_pytree(rounding)[0]))
         z = ravel_pytree(flow.apply(jax.tree.map(jnp.ones_like, point.x)))[0]
+        loads = here.loads(circuits.spread_terms(course.exact, here.values.residuals))
+        self.stamp = stamp
+        if sparsity is not None and stamp is not None:
+            self.stamp = stamp = self._restamped(sparsity, stamp, loads)
         info = jnp.finfo(z.dtype)
         damping = clip(1 / (circuits.spread(time_step) * z), float(info.tiny), float(info.max) / 4)
         # On a plane of symmetry the flow runs into a saddle. Thermal noise would tip a circuit off.
         power = jnp.sqrt(circuits.spread(circuits.sum(grad * z * grad)) / z)
         noise = NUDGE * (2 * scramble(grad, 0) - 1) * power
         push = grad + jnp.where(circuits.spread(course.indefinite) & jnp.isfinite(noise), noise, 0)
-        self._factor = self._factored(here, sparsity, damping, -push)
+        if sparsity is not None and stamp is not None:
+            self._factor = sparsity.factor(stamp.curvature, here.weights, damping, -push)
+        else:
+            self._factor = self._dense(loads, damping, -push)
         step = self._factor.solution
         self.passive = (
             circuits.sum((~(self._factor.passive & jnp.isfinite(step))).astype(z.dtype)) == 0
@@ -150,19 +166,19 @@ class Step:
         self.forecast = Forecast(-(work + stored) / 2, time_step * (stored / work))
         self._z = z
 
-    def _factored(
-        self, here: Expansion, sparsity: Sparsity | None, damping: Array, rhs: Array
-    ) -> Factor:
-        objective, exact = self._flow.objective, self._course.exact
-        loads = here.loads(self._circuits.spread_terms(exact, here.values.residuals))
-        if sparsity is not None:
-            wanted = sparsity.wanted(jnp.any(exact))
-            if isinstance(objective.allowance, Array):
-                # The last of a budget goes on steps without curvature, so it is never passed.
-                affordable = sparsity.products(wanted) < objective.allowance
-                wanted = Wanted(affordable, affordable & wanted.second)
-            objective.charge(products=sparsity.products(wanted))
-            return here.factor(sparsity, loads, wanted, damping, rhs)
+    def _restamped(self, sparsity: Sparsity, stamp: Stamp, loads: list[Array]) -> Stamp:
+        objective, exact = self._flow.objective, jnp.any(self._course.exact)
+        # The last of a budget goes on steps with the old curvature, so that it is never passed.
+        renew = stamp.stale & (sparsity.products(exact) < objective.allowance)
+        objective.charge(products=jnp.where(renew, sparsity.products(exact), 0))
+
+        def renewed(_: Stamp) -> Stamp:
+            return Stamp(self._here.curvature(sparsity, loads, exact), ~renew)
+
+        return when(renew, renewed, stamp)
+
+    def _dense(self, loads: list[Array], damping: Array, rhs: Array) -> Factor:
+        objective, here, exact = self._flow.objective, self._here, self._course.exact
         objective.charge(products=rhs.size)
         x = self._flow.point.x
         matrix = finite(dense.matrix_of(here.gauss_newton(), x)) + dense.diagonal(damping)

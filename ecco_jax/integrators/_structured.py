@@ -11,16 +11,26 @@ from jax.flatten_util import ravel_pytree
 
 from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.devices import when
-from ecco_jax._numerics.tree import PyTree, dot, finite, select
+from ecco_jax._numerics.tree import PyTree, dot, dtype_of, finite, select
 from ecco_jax._parts import DIAGONAL, ERROR, EULER, Flow, Forecast, Proposal, Stepper, Trial
 from ecco_jax._problem.reading.sparsity import Sparsity
 from ecco_jax.integrators._implicit import KrylovImplicit
 from ecco_jax.integrators._refine import refined
-from ecco_jax.integrators._step import Course, Separate, Step, Whole
+from ecco_jax.integrators._step import Course, Separate, Stamp, Step, Whole
 
 
 def _first_course(shape: tuple[int, ...] = ()) -> Course:
     return Course(jnp.zeros(shape, jnp.int32), jnp.zeros(shape, bool))
+
+
+def _first_stamp(flow: Flow, sparsity: Sparsity | None) -> Stamp | None:
+    if sparsity is None:
+        return None
+    return Stamp(sparsity.flat(dtype_of(flow.point.x)), jnp.array(True))
+
+
+def _moved(stamp: Stamp | None) -> Stamp | None:
+    return stamp and stamp._replace(stale=jnp.array(True))
 
 
 @pytree_class
@@ -32,22 +42,23 @@ class Factored:
     lacks: ClassVar = (ERROR, EULER)
     sparsity: Sparsity | None = dataclasses.field(metadata=STATIC)
 
-    def init(self, flow: Flow) -> Course:
-        return _first_course()
+    def init(self, flow: Flow) -> tuple[Course, Stamp | None]:
+        return _first_course(), _first_stamp(flow, self.sparsity)
 
-    def propose(self, flow: Flow, state: Course, time_step: Array) -> Proposal:
-        step, objective = Step(flow, self.sparsity, Whole(), state, time_step), flow.objective
+    def propose(self, flow: Flow, state: tuple[Course, Stamp | None], time_step: Array) -> Proposal:
+        (course, stamp), objective = state, flow.objective
+        step = Step(flow, self.sparsity, Whole(), course, time_step, stamp)
         sparse = self.sparsity is not None
         curved = self.sparsity is None or self.sparsity.jacobian is not None
-        x = step.end(refined(step, objective, correct=curved, shorten=sparse))
+        x = step.end(refined(step, objective, correct=curved, rescale=sparse))
         end = when(step.passive, lambda _: objective.recounted().evaluate(x), flow.point)
         objective.charge(evaluations=step.passive.astype(jnp.int32))
         return Proposal(
             end,
-            state.after(end.value - flow.point.value, step.squares),
+            (course.after(end.value - flow.point.value, step.squares), _moved(step.stamp)),
             predicted=step.forecast,
             valid=step.passive,
-            retry_state=state._replace(indefinite=~step.passive),
+            retry_state=(course._replace(indefinite=~step.passive), step.stamp),
         )
 
 
@@ -72,14 +83,14 @@ class SideBySide:
     stepper: Stepper
     sparsity: Sparsity = dataclasses.field(metadata=STATIC)
 
-    def init(self, flow: Flow) -> Circuits:
+    def init(self, flow: Flow) -> tuple[Circuits, Stamp | None]:
         shape = (Separate(self.sparsity).count,)
         search = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape), self.stepper.init(flow))
-        return Circuits(_first_course(shape), *search)
+        return Circuits(_first_course(shape), *search), _first_stamp(flow, self.sparsity)
 
-    def propose(self, flow: Flow, state: Circuits, time_step: Array) -> Proposal:
-        blocks, objective = Separate(self.sparsity), flow.objective
-        step = Step(flow, self.sparsity, blocks, state.course, state.time_step)
+    def propose(self, flow: Flow, state: tuple[Circuits, Stamp], time_step: Array) -> Proposal:
+        blocks, objective, (own, stamp) = Separate(self.sparsity), flow.objective, state
+        step = Step(flow, self.sparsity, blocks, own.course, own.time_step, stamp)
         # Corrections would make all blocks wait for a few, and were found to save no steps.
         vector, change = step.vector, step.change(step.vector)[0]
         predicted, noise = step.forecast.change, 100 * objective.precision.value * step.height()
@@ -90,11 +101,11 @@ class SideBySide:
 
         def judged(valid: Array) -> tuple[Array, Circuits]:
             trial = Trial(
-                state.time_step, valid, change, slope, slope, resolution, None, step.forecast
+                own.time_step, valid, change, slope, slope, resolution, None, step.forecast
             )
-            accept, time_step, stepper, _ = self.stepper.judge(state.stepper, trial)
-            retry = state.course._replace(indefinite=~step.passive)
-            course = select(accept, state.course.after(change, step.squares), retry)
+            accept, time_step, stepper, _ = self.stepper.judge(own.stepper, trial)
+            retry = own.course._replace(indefinite=~step.passive)
+            course = select(accept, own.course.after(change, step.squares), retry)
             return accept, Circuits(course, time_step, stepper)
 
         accept, onward = judged(step.passive & jnp.isfinite(change))
@@ -103,9 +114,15 @@ class SideBySide:
         spoilt = ~jnp.isfinite(blocks.sum(0 * ravel_pytree(end.grad)[0]))
         idle = ~jnp.all(accept) & ~jnp.any(accept & ~quiet & (-change > resolution))
         blamed = jnp.where(idle | jnp.any(spoilt), spoilt | ~accept, True)
-        retry = select(blamed, select(accept, judged(jnp.zeros_like(accept))[1], onward), state)
+        retry = select(blamed, select(accept, judged(jnp.zeros_like(accept))[1], onward), own)
         forecast = Forecast(jnp.sum(jnp.where(accept, predicted, 0)), jnp.min(onward.time_step))
-        return Proposal(end, onward, predicted=forecast, valid=~idle, retry_state=retry)
+        return Proposal(
+            end,
+            (onward, _moved(step.stamp)),
+            predicted=forecast,
+            valid=~idle,
+            retry_state=(retry, step.stamp),
+        )
 
 
 @pytree_class

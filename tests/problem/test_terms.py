@@ -7,7 +7,6 @@ import optax
 import pytest
 
 from ecco_jax._numerics.dense import matrix_of
-from ecco_jax._problem.reading.sparsity import Wanted
 from ecco_jax._problem.tracing import Problem
 
 RNG = np.random.default_rng(0)
@@ -118,7 +117,8 @@ def test_a_sparse_factor_solves_with_the_dense_hessian(name):
         here, sparsity = structure.expand(x), structure.sparsity(x, 2**30)
         assert sparsity.second.colouring.count <= 9
         loads = here.loads([True] * len(here.values.residuals))
-        factor = here.factor(sparsity, loads, Wanted(), jnp.full(40, 3.0), rhs)
+        curvature = here.curvature(sparsity, loads, jnp.array(True))
+        factor = sparsity.factor(curvature, here.weights, jnp.full(40, 3.0), rhs)
         return factor.solution, factor.passive, jax.hessian(fun)(x)
 
     solution, passive, hessian = solve(x)

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sparse
 from jax import Array
 
-from ecco_jax._numerics.devices import when
+from ecco_jax._numerics.devices import vary, varying_axes, when
 from ecco_jax._numerics.sparse import choice, colouring
 from ecco_jax._numerics.sparse.entries import Entries, Factor, take
 from ecco_jax._numerics.tree import PyTree, total
@@ -33,20 +33,19 @@ class Coloured(NamedTuple):
     derivative: Derivative
     colouring: colouring.Colouring
 
-    def entries(self, wanted: Array | bool, z: Array, extras: PyTree) -> Array:
-        """The entries at z if they are `wanted`, else zeros."""
-        zeros = jnp.zeros_like(z, shape=self.colouring.rows.shape)
-        if not zeros.size:
-            return zeros
-        find = functools.partial(self.derivative.entries, self.colouring, z, extras)
-        return find() if wanted is True else when(jnp.asarray(wanted), lambda _: find(), zeros)
+    def entries(self, z: Array, extras: PyTree) -> Array:
+        """The entries at z."""
+        return self.derivative.entries(self.colouring, z, extras)
 
 
-class Wanted(NamedTuple):
-    """Whether to find the entries of J, and those of S. Those that are not found count as zero."""
+class Curvature(NamedTuple):
+    """The entries of √|W| J and of S at one point, in the order of their colourings.
 
-    jacobian: Array | bool = True
-    second: Array | bool = True
+    Both factors of JᵀW J get the root of the weight, so that rounding leaves the product definite.
+    """
+
+    jacobian: Array
+    second: Array
 
 
 class Sparsity:
@@ -133,43 +132,53 @@ class Sparsity:
         arrays = (np.concatenate(each).astype(np.int32) for each in zip(*parts, strict=True))
         return Entries(size + 2 * self.lifted.sums, *arrays)
 
-    def wanted(self, exact: Array) -> Wanted:
-        """What a factor needs; `exact` says whether any load is other than zero."""
-        always = self.jacobian is None or self._terms.others or self.lifted.sums
-        return Wanted(second=True if always else exact)
+    def _needs_second(self, exact: Array) -> Array | bool:
+        return bool(self.jacobian is None or self._terms.others or self.lifted.sums) or exact
 
-    def products(self, wanted: Wanted) -> Array:
-        """How many products `factor` takes."""
+    def products(self, exact: Array) -> Array:
+        """How many products `curvature` takes."""
         first = 0 if self.jacobian is None else self.jacobian.colouring.count
-        return (
-            jnp.int32(wanted.jacobian) * first
-            + jnp.int32(wanted.second) * self.second.colouring.count
-        )
+        return first + jnp.int32(self._needs_second(exact)) * self.second.colouring.count
 
-    def factor(
+    def flat(self, dtype: np.dtype) -> Curvature:
+        """A curvature of zero."""
+        parts = self.jacobian, self.second
+        return Curvature(*(jnp.zeros(len(p.colouring.rows) if p else 0, dtype) for p in parts))
+
+    def curvature(
         self,
         x: Array,
         constants: Sequence[Array],
         weights: Values,
         loads: Sequence[Array],
-        wanted: Wanted,
-        damping: Array,
-        rhs: Array,
-    ) -> Factor:
-        """Factor JᵀW J + S + diag(`damping`), and solve for the vector `rhs`.
+        exact: Array,
+    ) -> Curvature:
+        """The curvature at the vector `x`.
 
-        `loads` is W r where the residuals' own curvature belongs in S, and zero elsewhere.
+        Args:
+            loads: W r where the residuals' own curvature belongs in S, and zero elsewhere.
+            exact: Whether it belongs anywhere.
         """
-        lifted = self.lifted
-        z = lifted.lift(x, constants, functools.partial(self._energy, weights, loads))
-        second = self.second.entries(wanted.second, z, (constants, weights, loads))
-        left, right = [second, damping], [jnp.ones_like(x, shape=(1,))]
+        z = self.lifted.lift(x, constants, functools.partial(self._energy, weights, loads))
+        jacobian, second = vary(self.flat(x.dtype), varying_axes(x))
         if self.jacobian is not None:
-            jacobian = self.jacobian.entries(wanted.jacobian, z, constants)
-            # Both sides get the root of the weight, so that rounding leaves the product definite.
             weight = take(joined(weights.residuals), self.jacobian.colouring.rows)
-            right.insert(0, jnp.sqrt(jnp.abs(weight)) * jacobian)
-            left.insert(0, jnp.sign(weight) * right[0])
+            jacobian = jnp.sqrt(jnp.abs(weight)) * self.jacobian.entries(z, constants)
+        if second.size:
+            find = functools.partial(self.second.entries, z, (constants, weights, loads))
+            needed = self._needs_second(exact)
+            second = find() if isinstance(needed, bool) else when(needed, lambda _: find(), second)
+        return Curvature(jacobian, second)
+
+    def factor(self, curvature: Curvature, weights: Values, damping: Array, rhs: Array) -> Factor:
+        """Factor JᵀW J + S + diag(`damping`), and solve for the vector `rhs`."""
+        lifted, signed = self.lifted, curvature.jacobian
+        if self.jacobian is not None:
+            signed = signed * take(
+                jnp.sign(joined(weights.residuals)), self.jacobian.colouring.rows
+            )
+        left = [signed, curvature.second, damping]
+        right = [curvature.jacobian, jnp.ones_like(damping, shape=(1,))]
 
         def column(vector: Array) -> Array:
             return jnp.pad(vector, (0, 2 * lifted.sums))[:, None]
