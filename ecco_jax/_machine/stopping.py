@@ -125,7 +125,7 @@ class Measures(NamedTuple):
     """A `Trial`, and what else stopping needs to know about it.
 
     `stride` is the largest entry of the step in roundings of that entry of x; `quiet` says that the
-    change of f is within its rounding.
+    change of f is within its rounding; `idle`, that a step near Newton's only stirred noise.
     """
 
     trial: Trial
@@ -133,6 +133,7 @@ class Measures(NamedTuple):
     quiet: Array
     grad_norm: Array
     size: Array
+    idle: Array | bool
 
 
 def measure(
@@ -168,7 +169,14 @@ def measure(
     trial = Trial(
         time_step, valid, change, slope, end_slope, resolution, proposal.error, proposal.predicted
     )
-    return Measures(trial, stride, quiet, grad_norm, size)
+    idle: Array | bool = False
+    if isinstance(proposal.predicted, Forecast):
+        # It gained less than rounding x could, or next to nothing of where f began. Along a soft
+        # direction such a step can still be long, and worth taking.
+        idle = jnp.maximum(jnp.abs(change), jnp.abs(slope)) <= resolution + monitor.negligible
+        reach = max(jax.tree.leaves(precision.x)) ** (1 / 3) * jnp.maximum(size, monitor.length)
+        idle &= max_abs(step) <= reach
+    return Measures(trial, stride, quiet, grad_norm, size, idle)
 
 
 def observe(
@@ -185,25 +193,18 @@ def observe(
 
     `too_long` says that the stepper measured the step and wants a shorter one.
     """
-    trial, stride, quiet, grad_norm, size = measures
+    trial, stride, quiet, grad_norm, size, idle = measures
     value = value.astype(size.dtype)
     moved = accept & trial.valid
     eps = min(jax.tree.leaves(precision.x))
-    slight = quiet | (stride <= tolerances(eps)[0] / eps)
-    if near_newton := isinstance(trial.predicted, Forecast):
-        # A step near Newton's that gains less than rounding x could, or next to nothing of where
-        # f began, is only stirring noise.
-        slight |= (
-            jnp.maximum(jnp.abs(trial.change), jnp.abs(trial.slope))
-            <= trial.resolution + monitor.negligible
-        )
+    slight = quiet | idle | (stride <= tolerances(eps)[0] / eps)
     # A step that hardly changed the slope was short because of Δt, not because x has arrived.
     straight = trial.end_slope < 0.9 * jnp.minimum(trial.slope, 0)
     lower = grad_norm < 0.9 * monitor.grad_norm
     progress = moved & (~slight | lower)
     # While Δt grows unchecked the clock stands still. A wrong gradient would reset it for ever.
     # Steps near Newton's need no such grace: their Δt gets to its limit within a few.
-    growing = moved & straight & (monitor.trials == 0) & (not near_newton)
+    growing = moved & straight & (monitor.trials == 0) & (not isinstance(trial.predicted, Forecast))
     deadline = jnp.where(progress, _deadline(nit), monitor.deadline + growing.astype(jnp.int32))
     collapsed = jnp.where(accept, (stride == 0) & (monitor.trials > 0), too_long & (stride <= 1))
     stuck = collapsed | (monitor.trials >= MAX_TRIALS) | (nit >= deadline)
