@@ -166,7 +166,7 @@ def test_hessians_of_random_programs(seed):
 
 @pytest.mark.parametrize("name", ["neighbours", "strides", "row sums", "gather", "segments"])
 def test_hessian_patterns_are_those_of_asdex(name):
-    asdex = pytest.importorskip("asdex")
+    asdex = pytest.importorskip("asdex", exc_type=ImportError)  # It lags the newest JAX.
     fun = lambda x: jnp.sum(jnp.cos(EXACT[name](x, None)))
     ours = Derivative(lambda x, _: jax.grad(fun)(x), np.ones(N), ()).pattern.toarray()
     assert (ours == (asdex.hessian_sparsity(fun, np.ones(N)).todense() != 0)).all()

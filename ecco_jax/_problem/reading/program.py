@@ -13,6 +13,9 @@ from ecco_jax._numerics.devices import vary
 # Primitives that call a jaxpr once on their own operands; the second kind with its own derivative.
 PLAIN_CALLS = frozenset({"jit", "closed_call", "core_call", "eval_jaxpr"})
 ALL_CALLS = PLAIN_CALLS | {"custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
+# JAX's own rules that agree with the derivative of their bodies, and would hide a wide sum. If one
+# is renamed, its objective only counts as dense.
+_FAITHFUL_RULES = ("_logsumexp_impl", "_softmax")
 
 
 class Unreadable(Exception):
@@ -96,7 +99,8 @@ class Program:
 
         for equation in jaxpr.eqns:
             node = Node(equation, tuple(map(number, equation.invars)), (), jaxpr)
-            inlined = node.name in self._calls
+            rule = node.params.get("name") if node.name == "custom_jvp_call" else None
+            inlined = node.name in self._calls or rule in _FAITHFUL_RULES
             outputs = self._inline(body(node), node.inputs) if inlined else self._add(node)
             numbers.update(zip(equation.outvars, outputs, strict=True))
         return [number(atom) for atom in jaxpr.outvars]
