@@ -53,6 +53,12 @@ def body(node: Node) -> Any:
     return node.params["jaxpr" if "jaxpr" in node.params else "call_jaxpr"]
 
 
+def _is_faithful(node: Node) -> bool:
+    if node.name != "custom_jvp_call":
+        return False
+    return getattr(body(node), "jaxpr", body(node)).debug_info.func_name in _FAITHFUL_RULES
+
+
 class Program:
     """`traced`, with the `calls` in it inlined and each repeated operation done once.
 
@@ -99,8 +105,7 @@ class Program:
 
         for equation in jaxpr.eqns:
             node = Node(equation, tuple(map(number, equation.invars)), (), jaxpr)
-            rule = node.params.get("name") if node.name == "custom_jvp_call" else None
-            inlined = node.name in self._calls or rule in _FAITHFUL_RULES
+            inlined = node.name in self._calls or _is_faithful(node)
             outputs = self._inline(body(node), node.inputs) if inlined else self._add(node)
             numbers.update(zip(equation.outvars, outputs, strict=True))
         return [number(atom) for atom in jaxpr.outvars]
