@@ -146,7 +146,7 @@ def measure(
     slope, end_slope, resolution = sums(
         each(jnp.multiply, old.grad, step),
         each(jnp.multiply, new.grad, step),
-        each(lambda g, x, eps: eps * jnp.abs(g * x), old.grad, old.x, precision.x),
+        precision.rounding(old),
     )
 
     def roundings(s: Array, x: Array, eps: float) -> Array:

@@ -57,6 +57,11 @@ def matrix_of(product: Callable[[PyTree], PyTree], x: PyTree) -> Array:
     return columns.reshape(-1, size)[:size]
 
 
+def times(a: Array, b: Array) -> Array:
+    """`a @ b`, at full precision on an accelerator too."""
+    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
 def diagonal(entries: Array) -> Array:
     """`jnp.diag`, as one operation that fuses with its neighbours."""
     index = jnp.arange(entries.size, dtype=jnp.int32)

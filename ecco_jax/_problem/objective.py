@@ -4,6 +4,8 @@ import copy
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
 from ecco_jax._numerics import dense
@@ -28,6 +30,10 @@ class Precision(NamedTuple):
 
     value: float
     x: PyTree
+
+    def rounding(self, point: Point) -> PyTree:
+        """For each variable, how much rounding it can change f at `point`."""
+        return jax.tree.map(lambda g, x, eps: eps * jnp.abs(g * x), point.grad, point.x, self.x)
 
 
 class Objective:

@@ -16,6 +16,7 @@ import numpy as np
 from jax.extend import core
 
 from ecco_jax._numerics.tree import PyTree
+from ecco_jax._problem.reading.program import scan_counts
 
 Host = Callable[..., Sequence[Any]]
 _Routine = Callable[[Host, Sequence[Any]], Sequence[Any]]
@@ -139,16 +140,11 @@ def _while(params: dict[str, Any]) -> _Routine:
 def _scan(equation: Any) -> _Routine:
     closed, length = equation.params["jaxpr"], equation.params["length"]
     body, order = _routine(closed), -1 if equation.params["reverse"] else 1
-
-    def whole(outer: Sequence[Any], inner: Sequence[Any]) -> int:
-        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
-
-    # The arguments are constants, the carry, and arrays that lose their first axis.
-    carried = whole(equation.outvars, closed.jaxpr.outvars)
-    sliced = whole(equation.invars, closed.jaxpr.invars)
+    fixed, carried = scan_counts(equation)
+    sliced = fixed + carried
 
     def run(host: Host, arguments: Sequence[Any]) -> Sequence[Any]:
-        constants, carry = arguments[: sliced - carried], arguments[sliced - carried : sliced]
+        constants, carry = arguments[:fixed], arguments[fixed:sliced]
         rows = []
         for index in range(length)[::order]:
             items = [np.asarray(each)[index] for each in arguments[sliced:]]

@@ -3,7 +3,6 @@
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -167,9 +166,7 @@ def _verdict(objective: Objective, run: Run, limits: Limits, rounded: bool) -> R
     grade = stuck.astype(jnp.int32) * (1 + last.astype(jnp.int32))
     negligible, point = monitor.negligible, run.point
     if rounded:
-        epsilons = objective.precision.x
-        shifts = jax.tree.map(lambda g, x, eps: eps * jnp.abs(g * x), point.grad, point.x, epsilons)
-        negligible = negligible + sums(shifts)[0]
+        negligible = negligible + sums(objective.precision.rounding(point))[0]
     stationary, probes = certify(objective, point, monitor.length, negligible, most, grade)
     status = select(settled, Status.RUNNING, run.status)
     lost = stopping.ran_away(run.point, monitor)

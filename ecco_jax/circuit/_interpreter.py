@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
+from ecco_jax._problem.reading.program import scan_counts
 from ecco_jax.circuit import _arrays
 from ecco_jax.circuit._arrays import aval, is_symbolic, scalars
 from ecco_jax.circuit._elementwise import RULES
@@ -82,13 +83,9 @@ class Interpreter:
     def _scan(self, eqn: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
         body, steps = eqn.params["jaxpr"], range(eqn.params["length"])
         order = -1 if eqn.params["reverse"] else 1
-        # Operands are constants, carries, then sequences; only the last gain an axis outside.
-        inner = getattr(body, "jaxpr", body)
-        whole, carried = (
-            _same_rank(eqn.invars, inner.invars),
-            _same_rank(eqn.outvars, inner.outvars),
-        )
-        constants, carry = inputs[: whole - carried], inputs[whole - carried : whole]
+        fixed, carried = scan_counts(eqn)
+        whole = fixed + carried
+        constants, carry = inputs[:fixed], inputs[fixed:whole]
         rows = []
         for step in steps[::order]:
             outputs = self.run(
@@ -101,10 +98,6 @@ class Interpreter:
             for k, var in enumerate(eqn.outvars[carried:])
         ]
         return [*carry, *stacks]
-
-
-def _same_rank(outer: Sequence[Any], inner: Sequence[Any]) -> int:
-    return sum(aval(a).ndim == aval(b).ndim for a, b in zip(outer, inner, strict=True))
 
 
 def _stack(rows: list[Any], like: Any) -> np.ndarray:

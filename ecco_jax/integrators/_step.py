@@ -138,8 +138,7 @@ class Step:
         nothing = jax.tree.map(jnp.zeros_like, self._shares.others)
         self.squares = circuits.sum_terms(self._shares._replace(others=nothing))
         grad, self.unravel = ravel_pytree(point.grad)
-        rounding = jax.tree.map(jnp.multiply, point.x, objective.precision.x)
-        self.resolution = circuits.sum(jnp.abs(grad * ravel_pytree(rounding)[0]))
+        self.resolution = circuits.sum(ravel_pytree(objective.precision.rounding(point))[0])
         z = ravel_pytree(flow.apply(jax.tree.map(jnp.ones_like, point.x)))[0]
         loads = here.loads(circuits.spread_terms(course.exact, here.values.residuals))
         self.stamp = stamp

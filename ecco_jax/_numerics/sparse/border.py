@@ -5,12 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ecco_jax._numerics.dense import times
 from ecco_jax._numerics.sparse.entries import Entries, Factor, Factoriser, assemble, take
 from ecco_jax._numerics.tree import where
-
-
-def _times(a: Array, b: Array) -> Array:
-    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
 class Bordered:
@@ -40,7 +37,7 @@ class Bordered:
         rhs = take(rhs, order)
         core = self._core.factor(left, right, jnp.concatenate([side, rhs[:size]], axis=1))
         response = core.solution[:, :width]
-        schur = corner - _times(side.T, response)
+        schur = corner - times(side.T, response)
         scale = _balance(schur)
         values, vectors = jnp.linalg.eigh(scale * schur * scale.T)
         floor = float(jnp.finfo(values.dtype).eps) * jnp.max(jnp.abs(values))
@@ -49,9 +46,9 @@ class Bordered:
         vectors = scale * vectors
 
         def finish(inner: Array, rest: Array) -> Array:
-            rest = _times(vectors.T, rest - _times(side.T, inner)) / values[:, None]
-            rest = _times(vectors, rest)
-            return take(jnp.concatenate([inner - _times(response, rest), rest]), self._places)
+            rest = times(vectors.T, rest - times(side.T, inner)) / values[:, None]
+            rest = times(vectors, rest)
+            return take(jnp.concatenate([inner - times(response, rest), rest]), self._places)
 
         def solve(rhs: Array) -> Array:
             rhs = take(rhs, order)

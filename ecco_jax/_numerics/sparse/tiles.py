@@ -7,12 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ecco_jax._numerics.dense import times
 from ecco_jax._numerics.devices import scan
 from ecco_jax._numerics.sparse.entries import Entries, Factor, assemble, is_pivot, placed, take
-
-
-def _times(a: Array, b: Array) -> Array:
-    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
 def factor_chain(own: Array, coupling: Array) -> tuple[Array, Callable[[Array], Array]]:
@@ -26,7 +23,7 @@ def factor_chain(own: Array, coupling: Array) -> tuple[Array, Callable[[Array], 
 
     def eliminate(before: tuple[Array, Array], tiles: tuple[Array, Array]) -> tuple:
         link = where_passive(before[1], solve(before[0], tiles[1].T, lower=True).T)
-        root = jax.lax.linalg.cholesky(tiles[0] - _times(link, link.T), symmetrize_input=False)
+        root = jax.lax.linalg.cholesky(tiles[0] - times(link, link.T), symmetrize_input=False)
         good = jnp.all(is_pivot(jnp.diagonal(root) ** 2, jnp.diagonal(tiles[0])))
         root = jnp.where(good, root, eye)
         return (root, good), (root, link, good)
@@ -38,12 +35,12 @@ def factor_chain(own: Array, coupling: Array) -> tuple[Array, Callable[[Array], 
 
     def forward(before: Array, tiles: tuple[Array, ...]) -> tuple[Array, Array]:
         root, link, rhs = tiles
-        return (solve(root, rhs - _times(link, before), lower=True),) * 2
+        return (solve(root, rhs - times(link, before), lower=True),) * 2
 
     def backward(pushed: Array, tiles: tuple[Array, ...]) -> tuple[Array, Array]:
         root, link, rhs = tiles
         solution = solve(root, rhs - pushed, lower=True, trans=1)
-        return _times(link.T, solution), solution
+        return times(link.T, solution), solution
 
     def substitute(rhs: Array) -> Array:
         zeros = jnp.zeros_like(rhs[0])

@@ -8,7 +8,14 @@ import numpy as np
 
 from ecco_jax._problem.reading import products, rules
 from ecco_jax._problem.reading.folding import Known
-from ecco_jax._problem.reading.program import ALL_CALLS, Node, Program, Unreadable, body
+from ecco_jax._problem.reading.program import (
+    ALL_CALLS,
+    Node,
+    Program,
+    Unreadable,
+    body,
+    scan_counts,
+)
 from ecco_jax._problem.reading.rules import Site
 from ecco_jax._problem.reading.sets import Sets, Space
 
@@ -101,20 +108,6 @@ def is_opaque(node: Node) -> bool:
     return node.name not in _RULES and node.name not in ALL_CALLS
 
 
-def scan_counts(node: Node) -> tuple[int, int]:
-    """How many of a scan's operands are constants, and how many are carried.
-
-    The rest lose their first axis. That shows in every release of JAX; its parameters change.
-    """
-    jaxpr = getattr(body(node), "jaxpr", body(node))
-
-    def unsliced(outer: Sequence[Any], inner: Sequence[Any]) -> int:
-        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
-
-    carried = unsliced(node.equation.outvars, jaxpr.outvars)
-    return unsliced(node.equation.invars, jaxpr.invars) - carried, carried
-
-
 def _inner(
     site: Site, traced: Any, values: Sequence[int], space: Space
 ) -> tuple[Program, Dependence]:
@@ -145,7 +138,7 @@ def _branches(site: Site) -> list[Sets]:
 def _scan(site: Site) -> list[Sets]:
     """The body is read once, in its own variables. The carry gets all that it holds at any step."""
     space, traced, length = site.space, body(site.node), site.node.params["length"]
-    fixed, carried = scan_counts(site.node)
+    fixed, carried = scan_counts(site.node.equation)
     whole, shapes = (
         fixed + carried,
         [var.aval.shape for var in getattr(traced, "jaxpr", traced).invars],

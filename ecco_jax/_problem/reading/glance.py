@@ -3,10 +3,10 @@
 import math
 from collections.abc import Collection, Sequence
 
-from ecco_jax._problem.reading.dependence import is_opaque, scan_counts
+from ecco_jax._problem.reading.dependence import is_opaque
 from ecco_jax._problem.reading.folding import Known
 from ecco_jax._problem.reading.products import contraction, is_mostly_zero
-from ecco_jax._problem.reading.program import Node, Program, Unreadable, body
+from ecco_jax._problem.reading.program import Node, Program, Unreadable, body, scan_counts
 
 # No sparse row is longer than this.
 LONGEST_ROW = 1000
@@ -48,7 +48,7 @@ def _mixed(program: Program, node: Node, reached: Collection[int]) -> int:
         return math.prod(node.params["fft_lengths"])
     if node.name == "scan" and node.params["length"] > LONGEST_ROW:
         # A recurrence: what is scanned over enters the carry, and the carry is put out.
-        inner, (fixed, carried) = Program(body(node)), scan_counts(node)
+        inner, (fixed, carried) = Program(body(node)), scan_counts(node.equation)
         pairs = list(zip(inner.inputs, node.inputs, strict=True))[fixed + carried :]
         fed = inner.reached(own for own, outer in pairs if outer in reached)
         carry = zip(inner.inputs[fixed:], inner.outputs[:carried], strict=False)

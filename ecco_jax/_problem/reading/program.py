@@ -53,6 +53,20 @@ def body(node: Node) -> Any:
     return node.params["jaxpr" if "jaxpr" in node.params else "call_jaxpr"]
 
 
+def scan_counts(equation: Any) -> tuple[int, int]:
+    """How many of a scan's operands are constants, and how many after those are carried.
+
+    The rest lose their first axis. That shows in every release of JAX; its parameters change.
+    """
+    jaxpr = getattr(equation.params["jaxpr"], "jaxpr", equation.params["jaxpr"])
+
+    def unsliced(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+
+    carried = unsliced(equation.outvars, jaxpr.outvars)
+    return unsliced(equation.invars, jaxpr.invars) - carried, carried
+
+
 def _is_faithful(node: Node) -> bool:
     if node.name != "custom_jvp_call":
         return False
