@@ -10,7 +10,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from ecco_jax._numerics.devices import vary, varying_axes
-from ecco_jax._numerics.tree import PyTree, where
+from ecco_jax._numerics.tree import PyTree, total, where
 
 # Up to the first size, elimination is unrolled into operations that fuse. Up to the second, it is
 # a loop of them under vmap. Beyond that the library's factorisation is faster.
@@ -84,29 +84,40 @@ def solve_definite(matrix: Array, rhs: Array) -> tuple[Array, Array]:
     if rhs.size <= _UNROLL_LIMIT:
         table = jnp.concatenate([matrix, rhs[:, None]], axis=1)
         for _ in range(rhs.size):
-            table = _eliminate(table)
+            table = _eliminate(table)[:, :-1]
         solution = table[:, 0]
     else:
         solution = (_solve_small if rhs.size <= _BATCH_LIMIT else _solve_large)(matrix, rhs)
     return solution, ~jnp.isnan(solution[0])
 
 
-def definite_solver(matrix: Array) -> Callable[[Array], Array]:
-    """`solve_definite` for several right-hand sides. Only a large matrix is worth its factor."""
-    if len(matrix) <= _BATCH_LIMIT:
-        return lambda rhs: solve_definite(matrix, rhs)[0]
-    return functools.partial(cholesky_solve, cholesky(matrix)[0])
+def solve_and_keep(matrix: Array, rhs: Array) -> tuple[Array, Callable[[Array], Array]]:
+    """`solve_definite`'s solution, and a cheaper way to solve for further right-hand sides."""
+    if rhs.size > _BATCH_LIMIT:
+        solve = functools.partial(cholesky_solve, cholesky(matrix)[0])
+        return solve(rhs), solve
+    if rhs.size <= _UNROLL_LIMIT:
+        table = jnp.concatenate([matrix, rhs[:, None]], axis=1)
+        for _ in range(rhs.size):
+            table = _eliminate(table)
+    else:
+        table = _invert_small(matrix, rhs)
+    solution, *columns = jnp.unstack(table, axis=1)
+    return solution, lambda rhs: total(map(jnp.multiply, columns, rhs))
 
 
 def _eliminate(table: Array) -> Array:
     """One step of Gauss-Jordan elimination on [A | b], whose further axes are a batch.
 
-    It drops the first column and moves the pivot row to the end, so the next pivot is again first.
-    The pivots are the squares of the Cholesky diagonal; one that is not positive spreads NaN.
+    It drops the first column, adds one of the inverse, and moves the pivot row to the end. So the
+    next pivot is again first, and n steps leave [A⁻¹b | A⁻¹]. The pivots are the squares of the
+    Cholesky diagonal; one that is not positive spreads NaN.
     """
     pivot = table[:1, :1]
-    row = table[:1, 1:] / where(pivot > 0, pivot, jnp.nan)
-    return jnp.concatenate([table[1:, 1:] - table[1:, :1] * row, row])
+    row = jnp.concatenate([table[:1, 1:], jnp.ones_like(pivot)], axis=1)
+    row = row / where(pivot > 0, pivot, jnp.nan)
+    rest = jnp.concatenate([table[1:, 1:], jnp.zeros_like(table[1:, :1])], axis=1)
+    return jnp.concatenate([rest - table[1:, :1] * row, row])
 
 
 def _solve_large(matrix: Array, rhs: Array) -> Array:
@@ -116,16 +127,24 @@ def _solve_large(matrix: Array, rhs: Array) -> Array:
 _solve_small = jax.custom_batching.custom_vmap(_solve_large)
 
 
-@_solve_small.def_vmap
-def _solve_batch(size: int, batched: list[bool], matrix: Array, rhs: Array) -> tuple[Array, bool]:
+@jax.custom_batching.custom_vmap
+def _invert_small(matrix: Array, rhs: Array) -> Array:
+    """[A⁻¹b | A⁻¹]."""
+    return _solve_large(matrix, jnp.concatenate([rhs[:, None], diagonal(jnp.ones_like(rhs))], 1))
+
+
+@_invert_small.def_vmap
+def _invert_batch(size: int, batched: list[bool], matrix: Array, rhs: Array) -> tuple[Array, bool]:
     """The library factors a batch one matrix at a time. This vectorises across it."""
     matrix, rhs = (
         jnp.moveaxis(array, 0, -1) if own else jnp.repeat(array[..., None], size, -1)
         for array, own in zip((matrix, rhs), batched, strict=True)
     )
-
-    def sweep(_: Array, table: Array) -> Array:
-        return jnp.pad(_eliminate(table), [(0, 0), (0, 1), (0, 0)])
-
     table = jnp.concatenate([matrix, rhs[:, None]], axis=1)
-    return jax.lax.fori_loop(0, len(rhs), sweep, table)[:, 0].T, True
+    table = jax.lax.fori_loop(0, len(rhs), lambda _, table: _eliminate(table), table)
+    return jnp.moveaxis(table, -1, 0), True
+
+
+@_solve_small.def_vmap
+def _solve_batch(size: int, batched: list[bool], matrix: Array, rhs: Array) -> tuple[Array, bool]:
+    return _invert_batch(size, batched, matrix, rhs)[0][:, :, 0], True

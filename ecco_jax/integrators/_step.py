@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 from ecco_jax._numerics import dense
 from ecco_jax._numerics.devices import when
-from ecco_jax._numerics.sparse.entries import Factor, Summation, take
+from ecco_jax._numerics.sparse.entries import Factor, Summation, short_sum, take
 from ecco_jax._numerics.tree import PyTree, clip, finite, scramble, total
 from ecco_jax._parts import Flow, Forecast
 from ecco_jax._problem.reading.lifting import joined
@@ -58,10 +58,10 @@ class Whole:
     """All the variables as one circuit. See `Separate`."""
 
     def sum(self, vector: Array) -> Array:
-        return jnp.sum(vector)
+        return short_sum(vector)
 
     def sum_terms(self, values: Values) -> Array:
-        return total(map(jnp.sum, jax.tree.leaves(values)))
+        return total(short_sum(leaf.ravel()) for leaf in jax.tree.leaves(values))
 
     def spread(self, each: Array) -> Array:
         return each
@@ -184,8 +184,8 @@ class Step:
         matrix = here.plus_second(
             exact, lambda first: first + finite(dense.matrix_of(here.second(loads), x)), matrix
         )
-        solve = dense.definite_solver(matrix)
-        return Factor(solve(rhs), jnp.array(True), solve)
+        solution, solve = dense.solve_and_keep(matrix, rhs)
+        return Factor(solution, jnp.array(True), solve)
 
     def end(self, vector: Array) -> PyTree:
         """x after the step `vector`."""

@@ -160,6 +160,22 @@ def test_a_batch_of_definite_solves(size):
     np.testing.assert_allclose(solution[0], np.linalg.solve(matrices[0], rhs))
 
 
+@pytest.mark.parametrize("size", [1, 4, 9, 20])
+@pytest.mark.parametrize("loop", [jax.vmap, lambda f: lambda each: jax.lax.map(f, each)])
+def test_a_kept_matrix_solves_for_more_vectors_in_any_units(size, loop):
+    rng = np.random.default_rng(size)
+    roots, units = rng.normal(size=(3, size, 2 * size)), np.logspace(-8, 8, size)
+    matrices, (first, second) = roots @ roots.mT, rng.normal(size=(2, size))
+
+    def both(matrix):
+        solution, solve = dense.solve_and_keep(matrix, first * units)
+        return solution, solve(second * units)
+
+    found = jax.jit(loop(both))(matrices * units * units[:, None])
+    for solutions, rhs in zip(found, (first, second), strict=True):
+        np.testing.assert_allclose(np.asarray(solutions) * units, np.linalg.solve(matrices, rhs))
+
+
 @pytest.mark.parametrize("start", ["previous", "passive"])
 def test_accepted_steps_meet_both_eatss_tests(start):
     method = methods.fe_hessian(eta=0.01, c=0.3, start=start)
