@@ -56,10 +56,12 @@ class Forecast(NamedTuple):
         change: The change in f that the model expects.
         travel: The Δt of a forward Euler step that goes as far. An implicit step stops growing once
             its own Δt is well above this.
+        mended: No step could be formed, and the integrator has seen to the cause, so Δt may stay.
     """
 
     change: Array
     travel: Array
+    mended: Array | bool = False
 
 
 class Proposal(NamedTuple):

@@ -5,19 +5,18 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from ecco_jax._numerics import dense
 from ecco_jax._numerics.devices import when
-from ecco_jax._numerics.sparse.entries import Factor, Summation, short_sum, take
-from ecco_jax._numerics.tree import PyTree, clip, finite, scramble, total
+from ecco_jax._numerics.sparse.entries import Factor
+from ecco_jax._numerics.tree import PyTree, clip, finite, scramble
 from ecco_jax._parts import Flow, Forecast
-from ecco_jax._problem.reading.lifting import joined
 from ecco_jax._problem.reading.sparsity import Curvature, Sparsity
-from ecco_jax._problem.reading.terms import Values
+from ecco_jax.integrators._circuits import Separate, Whole
 from ecco_jax.integrators._implicit import NUDGE
+from ecco_jax.integrators._local import MOST_MENDS, faded, reinforced
 
 # Gauss-Newton gives way to the full Hessian after this many steps in a row that each remove less
 # than the first share of the sum of squares. It returns after one that removes the second.
@@ -31,7 +30,7 @@ class Course(NamedTuple):
 
     Attributes:
         slow: Steps in a row that lowered f by only a small share of the sum of squares.
-        indefinite: The last trial's matrix was not positive definite.
+        indefinite: Trials in a row whose matrix was not positive definite.
     """
 
     slow: Array
@@ -53,57 +52,28 @@ class Course(NamedTuple):
         slow = jnp.where(fast, 0, slow)
         return Course(slow, jnp.zeros_like(self.indefinite))
 
-
-class Whole:
-    """All the variables as one circuit. See `Separate`."""
-
-    def sum(self, vector: Array) -> Array:
-        return short_sum(vector)
-
-    def sum_terms(self, values: Values) -> Array:
-        return total(short_sum(leaf.ravel()) for leaf in jax.tree.leaves(values))
-
-    def spread(self, each: Array) -> Array:
-        return each
-
-    def spread_terms(self, each: Array, like: list[Array]) -> list[Array]:
-        return [each] * len(like)
-
-
-class Separate:
-    """The separate blocks of `sparsity`, as circuits that each have one entry of every scalar."""
-
-    def __init__(self, sparsity: Sparsity) -> None:
-        assert sparsity.blocks is not None and sparsity.term_blocks is not None
-        self._blocks, self._owners = sparsity.blocks, sparsity.term_blocks
-        self.count = int(self._blocks.max()) + 1
-        self._variables, self._terms = (
-            Summation(each, self.count) for each in (self._blocks, self._owners)
-        )
-
-    def sum(self, vector: Array) -> Array:
-        """The sum over each block's variables."""
-        return self._variables(vector)
-
-    def sum_terms(self, values: Values) -> Array:
-        """The sum over each block's terms."""
-        return self._terms(joined(jax.tree.leaves(values)))
-
-    def spread(self, each: Array) -> Array:
-        """For each variable, its block's entry."""
-        return take(each, self._blocks)
-
-    def spread_terms(self, each: Array, like: list[Array]) -> list[Array]:
-        """The same for each entry of r, whose arrays are `like` these."""
-        owners = np.split(self._owners, np.cumsum([array.size for array in like], dtype=int))
-        return [take(each, own.reshape(a.shape)) for own, a in zip(owners, like, strict=False)]
+    def refused(self, passive: Array) -> "Course":
+        """The course after a trial that was rejected."""
+        return Course(self.slow, jnp.where(passive, 0, self.indefinite + 1))
 
 
 class Stamp(NamedTuple):
-    """The latest sparse `curvature`, kept between trials, and whether x has moved since."""
+    """What a sparse step keeps between trials.
+
+    Attributes:
+        curvature: The latest one.
+        stale: Whether x has moved since.
+        extra: The damping of each node's extra capacitor; None if failures cannot be located.
+    """
 
     curvature: Curvature
     stale: Array
+    extra: Array | None
+
+    def moved(self, nodes: Array | bool = True) -> "Stamp":
+        """The stamp after these nodes have taken their step."""
+        extra = None if self.extra is None else jnp.where(nodes, faded(self.extra), self.extra)
+        return Stamp(self.curvature, jnp.array(True), extra)
 
 
 class Step:
@@ -146,12 +116,10 @@ class Step:
             self.stamp = stamp = self._restamped(sparsity, stamp, loads)
         info = jnp.finfo(z.dtype)
         damping = clip(1 / (circuits.spread(time_step) * z), float(info.tiny), float(info.max) / 4)
-        # On a plane of symmetry the flow runs into a saddle. Thermal noise would tip a circuit off.
-        power = jnp.sqrt(circuits.spread(circuits.sum(grad * z * grad)) / z)
-        noise = NUDGE * (2 * scramble(grad, 0) - 1) * power
-        push = grad + jnp.where(circuits.spread(course.indefinite) & jnp.isfinite(noise), noise, 0)
+        extra = None if stamp is None else stamp.extra
+        push, loaded = self._nudged(grad, z, extra), damping if extra is None else damping + extra
         if sparsity is not None and stamp is not None:
-            self._factor = sparsity.factor(stamp.curvature, here.weights, damping, -push)
+            self._factor = sparsity.factor(stamp.curvature, here.weights, loaded, -push)
         else:
             self._factor = self._dense(loads, damping, -push)
         step = self._factor.solution
@@ -162,8 +130,40 @@ class Step:
         work, stored = circuits.sum(-push * step), circuits.sum(damping * step * step)
         self.slope = -work
         # The linear system gives sᵀHs without another product.
-        self.forecast = Forecast(-(work + stored) / 2, time_step * (stored / work))
+        held = stored if extra is None else circuits.sum(loaded * step * step)
+        self.forecast = Forecast(-(work + held) / 2, time_step * (stored / work))
         self._z = z
+        if sparsity is not None and extra is not None:
+            self._mend(sparsity, damping)
+
+    def _nudged(self, grad: Array, z: Array, extra: Array | None) -> Array:
+        """The gradient, with noise if the last matrix was indefinite.
+
+        On a plane of symmetry the flow runs into a saddle. Thermal noise would tip a circuit off.
+        Where the fault was located the noise stays there, as the rest is hardly damped.
+        """
+        circuits = self._circuits
+        if extra is None:
+            power = circuits.spread(circuits.sum(grad * z * grad)) / z
+        else:
+            power = extra * circuits.spread(circuits.sum(grad * grad) / circuits.sum(extra))
+        noise = NUDGE * (2 * scramble(grad, 0) - 1) * jnp.sqrt(power)
+        wanted = circuits.spread(self._course.indefinite > 0) & jnp.isfinite(noise)
+        return grad + jnp.where(wanted, noise, 0)
+
+    def _mend(self, sparsity: Sparsity, damping: Array) -> None:
+        """Add capacitors around the pivots that failed, for the next trial."""
+        stamp, failed = self.stamp, ~self._factor.passive
+        assert stamp is not None and stamp.extra is not None
+
+        def mend(before: tuple[Array, Array]) -> tuple[Array, Array]:
+            extra, bending = reinforced(sparsity, stamp.curvature, before[0], damping, failed)
+            return extra, self._circuits.sum(bending) > 0
+
+        extra, bent = when(jnp.any(failed), mend, (stamp.extra, self.passive & False))
+        self.stamp = stamp._replace(extra=extra)
+        mended = bent & (self._course.indefinite < MOST_MENDS)
+        self.forecast = self.forecast._replace(mended=mended)
 
     def _restamped(self, sparsity: Sparsity, stamp: Stamp, loads: list[Array]) -> Stamp:
         objective, exact = self._flow.objective, jnp.any(self._course.exact)
@@ -172,7 +172,7 @@ class Step:
         objective.charge(products=jnp.where(renew, sparsity.products(exact), 0))
 
         def renewed(_: Stamp) -> Stamp:
-            return Stamp(self._here.curvature(sparsity, loads, exact), ~renew)
+            return Stamp(self._here.curvature(sparsity, loads, exact), ~renew, stamp.extra)
 
         return when(renew, renewed, stamp)
 

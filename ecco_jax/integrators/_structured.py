@@ -11,26 +11,25 @@ from jax.flatten_util import ravel_pytree
 
 from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.devices import when
-from ecco_jax._numerics.tree import PyTree, dot, dtype_of, finite, select
+from ecco_jax._numerics.tree import PyTree, dot, finite, select
 from ecco_jax._parts import DIAGONAL, ERROR, EULER, Flow, Forecast, Proposal, Stepper, Trial
 from ecco_jax._problem.reading.sparsity import Sparsity
+from ecco_jax.integrators._circuits import Separate, Whole
 from ecco_jax.integrators._implicit import KrylovImplicit
 from ecco_jax.integrators._refine import refined
-from ecco_jax.integrators._step import Course, Separate, Stamp, Step, Whole
+from ecco_jax.integrators._step import Course, Stamp, Step
 
 
 def _first_course(shape: tuple[int, ...] = ()) -> Course:
-    return Course(jnp.zeros(shape, jnp.int32), jnp.zeros(shape, bool))
+    return Course(jnp.zeros(shape, jnp.int32), jnp.zeros(shape, jnp.int32))
 
 
 def _first_stamp(flow: Flow, sparsity: Sparsity | None) -> Stamp | None:
     if sparsity is None:
         return None
-    return Stamp(sparsity.flat(dtype_of(flow.point.x)), jnp.array(True))
-
-
-def _moved(stamp: Stamp | None) -> Stamp | None:
-    return stamp and stamp._replace(stale=jnp.array(True))
+    x = ravel_pytree(flow.point.x)[0]
+    extra = jnp.zeros_like(x) if sparsity.locates else None
+    return Stamp(sparsity.flat(x.dtype), jnp.array(True), extra)
 
 
 @pytree_class
@@ -53,12 +52,13 @@ class Factored:
         x = step.end(refined(step, objective, correct=curved, rescale=sparse))
         end = when(step.passive, lambda _: objective.recounted().evaluate(x), flow.point)
         objective.charge(evaluations=step.passive.astype(jnp.int32))
+        onward = course.after(end.value - flow.point.value, step.squares)
         return Proposal(
             end,
-            (course.after(end.value - flow.point.value, step.squares), _moved(step.stamp)),
+            (onward, step.stamp and step.stamp.moved()),
             predicted=step.forecast,
             valid=step.passive,
-            retry_state=(course._replace(indefinite=~step.passive), step.stamp),
+            retry_state=(course.refused(step.passive), step.stamp),
         )
 
 
@@ -104,7 +104,7 @@ class SideBySide:
                 own.time_step, valid, change, slope, slope, resolution, None, step.forecast
             )
             accept, time_step, stepper, _ = self.stepper.judge(own.stepper, trial)
-            retry = own.course._replace(indefinite=~step.passive)
+            retry = own.course.refused(step.passive)
             course = select(accept, own.course.after(change, step.squares), retry)
             return accept, Circuits(course, time_step, stepper)
 
@@ -118,7 +118,7 @@ class SideBySide:
         forecast = Forecast(jnp.sum(jnp.where(accept, predicted, 0)), jnp.min(onward.time_step))
         return Proposal(
             end,
-            (onward, _moved(step.stamp)),
+            (onward, step.stamp and step.stamp.moved(blocks.spread(accept))),
             predicted=forecast,
             valid=~idle,
             retry_state=(retry, step.stamp),

@@ -8,7 +8,7 @@ import optax
 from jax import Array
 
 from ecco_jax._numerics.classes import STATIC, pytree_class
-from ecco_jax._numerics.tree import PyTree, largest, typical_size, where
+from ecco_jax._numerics.tree import PyTree, largest, select, typical_size, where
 from ecco_jax._parts import MODEL, Decision, Flow, Trial
 from ecco_jax.steppers._rules import bounded
 
@@ -53,7 +53,7 @@ class TravelRatio:
         return bounded(self.boldness * cautious), stride
 
     def judge(self, state: Stride, trial: Trial) -> Decision:
-        predicted, travel = trial.predicted
+        predicted, travel, mended = trial.predicted
         allowance = trial.resolution + jnp.finfo(trial.time_step.dtype).tiny
         ratio = (allowance - trial.change) / (allowance - predicted)
         accept = trial.valid & (ratio > 1e-4) & (trial.change <= allowance)
@@ -65,13 +65,16 @@ class TravelRatio:
         divisor = jnp.where(accept, earned, refused)
         shorter = travel / (travel / trial.time_step + divisor - 1)
         longer = jnp.minimum(trial.time_step / divisor, where(formed, _MOST_LEAD * travel, jnp.inf))
-        state = Stride(
+        onward = Stride(
             where(accept, 2.0, jnp.minimum(2 * state.shrink, 1024)),
             where(accept, jnp.minimum(1.5 * state.growth, _GROWTH), 2.0),
             travel,
         )
         time_step = bounded(jnp.where(divisor > 1, shorter, longer))
-        return Decision(accept, time_step, state, jnp.abs(1 - ratio))
+        search = time_step, onward
+        if mended is not False:
+            search = select(mended, (trial.time_step, state), search)
+        return Decision(accept, *search, jnp.abs(1 - ratio))
 
 
 @pytree_class
@@ -88,7 +91,7 @@ class Overseer:
         return TravelRatio(1).init(flow)[0], ()
 
     def judge(self, state: PyTree, trial: Trial) -> Decision:
-        predicted, time_step = trial.predicted
+        predicted, time_step, _ = trial.predicted
         allowance = trial.resolution + jnp.finfo(trial.time_step.dtype).tiny
         accept = trial.valid & (trial.change <= allowance)
         error = jnp.abs(1 - (allowance - trial.change) / (allowance - predicted))

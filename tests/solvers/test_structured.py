@@ -109,6 +109,30 @@ def test_a_symmetric_start_leaves_its_saddle():
     assert sol.success and sol.fun < 1e-20
 
 
+@pytest.mark.parametrize("shape", [(SIZE,), (SIDE, SIDE)], ids=["band", "mesh"])
+def test_an_indefinite_place_holds_no_other_back(shape):
+    """Every well starts near its crest. With one Δt for all, the deepest set the pace: 45 steps."""
+    depths = np.geomspace(1, 1e4, SIZE, dtype=np.float32).reshape(shape)
+
+    def wells(x):
+        coupling = sum(jnp.sum(jnp.diff(x, axis=axis) ** 2) for axis in range(x.ndim))
+        return jnp.sum(depths * (x**4 / 4 - x**2 / 2)) + coupling / 20
+
+    sol = ecco.minimize(wells, np.float32(np.random.default_rng(0).uniform(0.01, 0.3, shape)))
+    assert sol.success and sol.nit < 33
+    np.testing.assert_allclose(sol.x, 1, atol=1e-5)
+
+
+def test_a_symmetric_start_leaves_a_saddle_in_a_band():
+    def fun(x):
+        a, b = x[::2], x[1::2]
+        coupling = jnp.sum(jnp.diff(a) ** 2 + jnp.diff(b) ** 2 / 20)
+        return coupling + jnp.sum((a - 1) ** 2 + b**4 / 4 - a * b**2 / 2)
+
+    sol = ecco.minimize(fun, np.tile([3.0, 0.0], 30))
+    assert sol.success and np.linalg.eigvalsh(jax.hessian(fun)(sol.x))[0] > 0
+
+
 def test_a_term_of_low_rank_keeps_the_band():
     fun = lambda x: jnp.sum(jnp.diff(x) ** 2) + jnp.sum(x) ** 2 - LOAD @ x
     assert re.search("1 wide sum.*\n.*band", ecco.explain(fun, np.zeros(SIZE)))

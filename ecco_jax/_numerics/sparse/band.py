@@ -27,6 +27,8 @@ from ecco_jax._numerics.tree import where
 class Band:
     """For a matrix within `width` of its diagonal, once variable i is moved to `places[i]`."""
 
+    locates = True
+
     def __init__(self, entries: Entries, places: np.ndarray, width: int) -> None:
         self._entries, self._places, self._width = entries, places, max(width, 1)
         self._count = max(round((entries.size / (4 * self._width)) ** 0.5), 1)

@@ -29,6 +29,8 @@ class Blocks:
     Blocks are padded to one size, with a unit diagonal.
     """
 
+    locates = False
+
     def __init__(self, entries: Entries, labels: np.ndarray) -> None:
         sizes, order = np.bincount(labels), np.argsort(labels, kind="stable")
         self._count, self._width = len(sizes), int(sizes.max())

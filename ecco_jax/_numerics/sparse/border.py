@@ -20,6 +20,8 @@ class Bordered:
             has just that many negative eigenvalues, and A none.
     """
 
+    locates = False
+
     def __init__(
         self, edge: Entries, places: np.ndarray, core: Factoriser, size: int, multipliers: int
     ) -> None:

@@ -61,11 +61,13 @@ class Factoriser(Protocol):
         summary: What it does, for `explain`.
         flops: The time of a factorisation, roughly, in the multiplications of a sparse one.
         stored: About how many numbers the factor holds.
+        locates: Whether `Factor.passive` can tell a place in a circuit, not just the whole.
     """
 
     summary: str
     flops: float
     stored: float
+    locates: bool
 
     def factor(self, left: Array, right: Array, rhs: Array) -> Factor:
         """Factor the matrix, and solve for each column of `rhs`."""
@@ -77,6 +79,12 @@ def take(array: Array, places: np.ndarray) -> Array:
     if places.ndim == 1 and np.array_equal(places, np.arange(len(array))):
         return array
     return array.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def raised(array: Array, places: np.ndarray, values: Array) -> Array:
+    """`array`, with the entry at each of `places` no less than its one of `values`."""
+    target = array.at[np.asarray(places, np.int32)]
+    return target.max(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def placed(array: Array, places: np.ndarray, size: int) -> Array:

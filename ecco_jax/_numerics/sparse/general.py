@@ -26,6 +26,8 @@ from ecco_jax._numerics.sparse.iterative import Stored
 class General:
     """qdldl, whose factor has this `fill`; or else `tiles`, or without them conjugate gradients."""
 
+    locates = True
+
     def __init__(self, entries: Entries, fill: Fill, tiles: Factoriser | None) -> None:
         self._entries, self._tiles = entries, tiles
         self.stored, self.flops = fill

@@ -15,6 +15,8 @@ _MOST_PRODUCTS = 5000
 class Stored:
     """The matrix of `entries`, by its distinct entries."""
 
+    locates = False
+
     def __init__(self, entries: Entries) -> None:
         self._entries = entries = entries.renumbered(np.arange(entries.size), entries.size)
         keys = entries.rows.astype(np.int64) * entries.size + entries.columns

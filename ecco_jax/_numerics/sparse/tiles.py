@@ -53,6 +53,8 @@ def factor_chain(own: Array, coupling: Array) -> tuple[Array, Callable[[Array], 
 class Tiles:
     """For a matrix within `width` of its diagonal, once variable i is moved to `places[i]`."""
 
+    locates = True
+
     def __init__(self, entries: Entries, places: np.ndarray, width: int) -> None:
         self._entries, self._places, self._width = entries, places, max(width, 1)
         self._count = -(-entries.size // self._width)

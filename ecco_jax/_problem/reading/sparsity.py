@@ -12,7 +12,7 @@ from jax import Array
 
 from ecco_jax._numerics.devices import vary, varying_axes, when
 from ecco_jax._numerics.sparse import choice, colouring
-from ecco_jax._numerics.sparse.entries import Entries, Factor, take
+from ecco_jax._numerics.sparse.entries import Entries, Factor, raised, take
 from ecco_jax._numerics.tree import PyTree, total
 from ecco_jax._problem.reading.coloured import Derivative
 from ecco_jax._problem.reading.glance import LONGEST_ROW
@@ -169,6 +169,33 @@ class Sparsity:
             needed = self._needs_second(exact)
             second = find() if isinstance(needed, bool) else when(needed, lambda _: find(), second)
         return Curvature(jacobian, second)
+
+    @property
+    def locates(self) -> bool:
+        """Whether there is an S to make the matrix indefinite, and the factor can tell where."""
+        return self.factoriser.locates and len(self.second.colouring.rows) > 0
+
+    def around(self, values: Array) -> Array:
+        """For each variable, the largest of its own and its neighbours' `values`, which are ≥ 0."""
+        values = jnp.pad(values, (0, 2 * self.lifted.sums))
+        _, rows, columns = self.second.colouring
+        near = raised(raised(values, rows, take(values, columns)), columns, take(values, rows))
+        if self.jacobian is not None:
+            _, terms, variables = self.jacobian.colouring
+            touched = jnp.zeros_like(values, shape=self._starts[-1:].tolist())
+            touched = raised(touched, terms, take(values, variables))
+            near = raised(near, variables, take(touched, terms))
+        return near[: self.lifted.size]
+
+    def bending(self, curvature: Curvature) -> Array:
+        """For each variable, the size of S near it; but no more than its own row's curvature."""
+        (_, rows, columns), sizes = self.second.colouring, jnp.abs(curvature.second)
+        zeros = jnp.zeros_like(sizes, shape=(self.lifted.size + 2 * self.lifted.sums,))
+        own = raised(raised(zeros, rows, sizes), columns, sizes)[: self.lifted.size]
+        if self.jacobian is None:
+            return own
+        squares = zeros.at[self.jacobian.colouring.columns].add(curvature.jacobian**2)
+        return jnp.minimum(self.around(own), own + squares[: self.lifted.size])
 
     def factor(self, curvature: Curvature, weights: Values, damping: Array, rhs: Array) -> Factor:
         """Factor JᵀW J + S + diag(`damping`), and solve for the vector `rhs`."""

@@ -1,0 +1,31 @@
+"""Extra capacitors where a sparse matrix is indefinite, so that one such place holds no other back.
+
+Shortening Δt would make the matrix definite too, but would slow every node to the pace of the
+worst. A large nonconvex problem nearly always has such a place somewhere.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ecco_jax._problem.reading.sparsity import Curvature, Sparsity
+
+# A node's first extra damping is this share of its curvature. It grows by the second number with
+# each failure nearby, and fades by the third with each step.
+_SHARE, _GROWTH, _FADING = 0.25, 4, 8
+# After this many failures in a row, Δt is shortened as well.
+MOST_MENDS = 12
+
+
+def reinforced(
+    sparsity: Sparsity, curvature: Curvature, extra: Array, damping: Array, failed: Array
+) -> tuple[Array, Array]:
+    """`extra`, raised around the `failed` pivots; and the curvature there that may be to blame."""
+    near = sparsity.around(failed)
+    bending = jnp.where(near, sparsity.bending(curvature), 0)
+    raised = jnp.maximum(_GROWTH * extra, _SHARE * bending + damping)
+    return jnp.where(near, jnp.minimum(raised, jnp.finfo(extra.dtype).max / 4), extra), bending
+
+
+def faded(extra: Array) -> Array:
+    """`extra` after a step."""
+    return extra / _FADING
