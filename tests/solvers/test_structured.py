@@ -111,7 +111,7 @@ def test_a_symmetric_start_leaves_its_saddle():
 
 @pytest.mark.parametrize("shape", [(SIZE,), (SIDE, SIDE)], ids=["band", "mesh"])
 def test_an_indefinite_place_holds_no_other_back(shape):
-    """Every well starts near its crest. With one Δt for all, the deepest set the pace: 45 steps."""
+    """Every well starts near its crest. With one Δt for all, the deepest would set the pace."""
     depths = np.geomspace(1, 1e4, SIZE, dtype=np.float32).reshape(shape)
 
     def wells(x):
