@@ -7,6 +7,7 @@ worst. A large nonconvex problem nearly always has such a place somewhere.
 import jax.numpy as jnp
 from jax import Array
 
+from ecco_jax._numerics.tree import PyTree, clip, typical_size
 from ecco_jax._problem.reading.sparsity import Curvature, Sparsity
 
 # A node's first extra damping is this share of its curvature. It grows by the second number with
@@ -14,6 +15,8 @@ from ecco_jax._problem.reading.sparsity import Curvature, Sparsity
 _SHARE, _GROWTH, _FADING = 0.25, 4, 8
 # After this many failures in a row, Δt is shortened as well.
 MOST_MENDS = 12
+# A node with an extra capacitor moves by no more than this multiple of the largest variable.
+_REACH = 2
 
 
 def reinforced(
@@ -29,3 +32,12 @@ def reinforced(
 def faded(extra: Array) -> Array:
     """`extra` after a step."""
     return extra / _FADING
+
+
+def limited(step: Array, extra: Array, x: PyTree) -> Array:
+    """`step`, without the leaps of nodes whose matrix has been made only just definite.
+
+    The gain of all the other nodes could hide such a leap from the stepper.
+    """
+    reach = _REACH * typical_size(x)[1]
+    return jnp.where(extra > 0, clip(step, -reach, reach), step)

@@ -16,7 +16,7 @@ from ecco_jax._parts import Flow, Forecast
 from ecco_jax._problem.reading.sparsity import Curvature, Sparsity
 from ecco_jax.integrators._circuits import Separate, Whole
 from ecco_jax.integrators._implicit import NUDGE
-from ecco_jax.integrators._local import MOST_MENDS, faded, reinforced
+from ecco_jax.integrators._local import MOST_MENDS, faded, limited, reinforced
 
 # Gauss-Newton gives way to the full Hessian after this many steps in a row that each remove less
 # than the first share of the sum of squares. It returns after one that removes the second.
@@ -126,7 +126,8 @@ class Step:
         self.passive = (
             circuits.sum((~(self._factor.passive & jnp.isfinite(step))).astype(z.dtype)) == 0
         )
-        self.vector = step = jnp.where(circuits.spread(self.passive), step, 0)
+        step = jnp.where(circuits.spread(self.passive), step, 0)
+        self.vector = step if extra is None else limited(step, extra, point.x)
         work, stored = circuits.sum(-push * step), circuits.sum(damping * step * step)
         self.slope = -work
         # The linear system gives sᵀHs without another product.

@@ -123,6 +123,17 @@ def test_an_indefinite_place_holds_no_other_back(shape):
     np.testing.assert_allclose(sol.x, 1, atol=1e-5)
 
 
+def test_one_node_cannot_leap_under_cover_of_the_rest():
+    """Far from the origin these ripples are so fine that a solve would crawl."""
+
+    def ripples(x):
+        return jnp.sum(jnp.cos(x[:-1] ** 2 - x[1:] / 2))
+
+    starts = np.outer(np.linspace(0.95, 1.05, 16), np.ones(400)).astype(np.float32)
+    sol = jax.vmap(lambda x0: ecco.minimize(ripples, x0, max_steps=200))(starts)
+    assert sol.success.all() and np.abs(sol.x).max() < 200
+
+
 def test_a_symmetric_start_leaves_a_saddle_in_a_band():
     def fun(x):
         a, b = x[::2], x[1::2]
