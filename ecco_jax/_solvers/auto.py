@@ -130,7 +130,7 @@ class Auto:
         if sparsity.blocks is None:
             method = Method(control, Factored(sparsity), stepper)
         else:
-            method = Method(control, SideBySide(stepper, sparsity), Overseer())
+            method = Method(control, SideBySide(stepper, sparsity, small), Overseer())
         handover = int(4 * sparsity.factoriser.flops / (_CHEAP_STEP * size))
         return (
             Relay((method,))

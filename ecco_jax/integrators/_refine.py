@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ecco_jax._numerics.devices import when, while_loop
-from ecco_jax._numerics.tree import clip, select
+from ecco_jax._numerics.tree import clip
 from ecco_jax._problem.objective import Objective
 from ecco_jax.integrators._step import Step
 
@@ -22,6 +22,7 @@ class _Search(NamedTuple):
     """The step to try next, the best so far and its change of f, and how the search stands.
 
     `share` is 1 while corrections go on, and after that the multiple of the step that is tried.
+    `bent` says that the best step owes most of its gain to corrections.
     """
 
     vector: Array
@@ -31,30 +32,46 @@ class _Search(NamedTuple):
     tries: Array
     cuts: Array
     going: Array
+    bent: Array
 
 
-def refined(step: Step, objective: Objective, correct: bool, rescale: bool) -> Array:
-    """The best step that is found for one circuit. Each further try is charged as an evaluation.
+class Refined(NamedTuple):
+    """A step; and for each circuit, its change of f and whether it followed a bend."""
+
+    vector: Array
+    change: Array
+    bent: Array
+
+
+def refined(
+    step: Step, objective: Objective, correct: bool, rescale: bool, quorum: bool = False
+) -> Refined:
+    """The best step that is found for each circuit. Each further try is charged as an evaluation.
 
     Args:
         correct: Where the residuals bend away from the model's r + J s, as along a curved valley,
             solve for what would bring them back.
         rescale: If the step still overshoots, or falls short, try other lengths.
+        quorum: Go on only while over a quarter of the unfinished circuits want to.
     """
+    if not (correct or rescale):
+        return Refined(step.vector, step.change(step.vector)[0], step.passive & False)
     first, predicted, resolves = step.vector, step.forecast.change, step.resolves()
     most = objective.allowance - objective.products
-    correction = step.defect() if correct else None
+    correction, spread = step.defect() if correct else None, step.spread
 
     def lap(search: _Search) -> _Search:
-        vector, best, lowest, share, tries, cuts, _ = search
+        vector, best, lowest, share, tries, cuts, active, bent = search
         change, residuals = step.change(vector)
-        better = (change < lowest) | ~jnp.isfinite(lowest)
-        best, lowest = select(better, (vector, change), (best, lowest))
-        may_try, going = resolves & (tries + 1 < most), jnp.array(False)
+        better = active & ((change < lowest) | ~jnp.isfinite(lowest))
+        doubled = (tries > 0) & (change < jnp.minimum(2 * lowest, 0))
+        bent = jnp.where(better, (cuts == 0) & (bent | doubled), bent)
+        best, lowest = jnp.where(spread(better), vector, best), jnp.where(better, change, lowest)
+        may_try, going = active & resolves & (tries + 1 < most), jnp.zeros_like(active)
         if correction is not None:
             going = may_try & (cuts == 0) & (tries < _MOST_CORRECTIONS)
             going &= jnp.isfinite(change) & (lowest > _GOOD * predicted)
-            vector = when(going, lambda vector: vector + correction(residuals, going), vector)
+            vector = when(jnp.any(going), lambda v: v + correction(residuals, going), vector)
             # Corrections that outgrow the step itself are diverging.
             going &= step.length(vector - first) <= step.length(first)
         if rescale:
@@ -67,12 +84,15 @@ def refined(step: Step, objective: Objective, correct: bool, rescale: bool) -> A
             short = (tries == 0) & (lowest < _SHORT * predicted) | (share > 1) & better
             stretch = ~going & may_try & short & (cuts < _MOST_CUTS)
             share, cut = jnp.where(stretch, _STRETCH * share, share), cut | stretch
-            vector = jnp.where(cut, share * first, vector)
+            vector = jnp.where(spread(cut), spread(share) * first, vector)
             going, cuts = going | cut, cuts + cut.astype(jnp.int32)
-        return _Search(vector, best, lowest, share, tries + 1, cuts, going)
+        return _Search(vector, best, lowest, share, tries + 1, cuts, going, bent)
 
-    one, zero = jnp.ones_like(predicted), jnp.int32(0)
-    start = _Search(first, first, one * jnp.inf, one, zero, zero, resolves)
-    end = while_loop(lambda search: search.going, lap, start)
+    # Separate blocks are each judged by their change, so all of them need the first lap.
+    going = jnp.ones_like(resolves) if resolves.ndim else resolves
+    one, cuts = jnp.ones_like(predicted), jnp.zeros_like(predicted, jnp.int32)
+    start = _Search(first, first, one * jnp.inf, one, jnp.int32(0), cuts, going, cuts > 0)
+    too_few = jnp.sum(resolves) // 4 if quorum else 0
+    end = while_loop(lambda search: jnp.sum(search.going) > too_few, lap, start)
     objective.charge(evaluations=jnp.maximum(end.tries - 1, 0))
-    return end.best
+    return Refined(end.best, end.lowest, end.bent)

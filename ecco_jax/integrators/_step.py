@@ -52,6 +52,18 @@ class Course(NamedTuple):
         slow = jnp.where(fast, 0, slow)
         return Course(slow, jnp.zeros_like(self.indefinite))
 
+    def after_refined(self, change: Array, step: "Step", bent: Array) -> "Course":
+        """The same, but Gauss-Newton is not blamed for the pace of a curved valley.
+
+        There it still forecasts a large gain, or its corrections make most of the step. The full
+        Hessian would be indefinite all along the valley, and so take far shorter steps.
+        """
+        size, onward = jnp.abs(step.squares), self.after(change, step.squares)
+        hopeful = -step.forecast.change >= _SLOW * size
+        slow = jnp.where(hopeful, jnp.minimum(self.slow, onward.slow), onward.slow)
+        slow = jnp.where(bent & (-change >= _SETTLING * size), 0, slow)
+        return onward._replace(slow=jnp.where(self.exact, onward.slow, slow))
+
     def refused(self, passive: Array) -> "Course":
         """The course after a trial that was rejected."""
         return Course(self.slow, jnp.where(passive, 0, self.indefinite + 1))
@@ -188,6 +200,10 @@ class Step:
         solution, solve = dense.solve_and_keep(matrix, rhs)
         return Factor(solution, jnp.array(True), solve)
 
+    def spread(self, each: Array) -> Array:
+        """For each variable, its circuit's entry."""
+        return self._circuits.spread(each)
+
     def end(self, vector: Array) -> PyTree:
         """x after the step `vector`."""
         return jax.tree.map(jnp.add, self._flow.point.x, self.unravel(vector))
@@ -219,7 +235,7 @@ class Step:
 
         def correction(residuals: list[Array], wanted: Array) -> Array:
             pull = ravel_pytree(here.pull(list(map(jnp.subtract, expected, residuals))))[0]
-            return self._factor.solve(jnp.where(wanted, pull, 0))
+            return self._factor.solve(jnp.where(self.spread(wanted), pull, 0))
 
         return correction
 

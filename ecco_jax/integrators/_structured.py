@@ -49,10 +49,15 @@ class Factored:
         step = Step(flow, self.sparsity, Whole(), course, time_step, stamp)
         sparse = self.sparsity is not None
         curved = self.sparsity is None or self.sparsity.jacobian is not None
-        x = step.end(refined(step, objective, correct=curved, rescale=sparse))
+        vector, _, bent = refined(step, objective, correct=curved, rescale=sparse)
+        x = step.end(vector)
         end = when(step.passive, lambda _: objective.recounted().evaluate(x), flow.point)
         objective.charge(evaluations=step.passive.astype(jnp.int32))
-        onward = course.after(end.value - flow.point.value, step.squares)
+        change = end.value - flow.point.value
+        if sparse and curved:
+            onward = course.after_refined(change, step, bent)
+        else:
+            onward = course.after(change, step.squares)
         return Proposal(
             end,
             (onward, step.stamp and step.stamp.moved()),
@@ -74,7 +79,8 @@ class Circuits(NamedTuple):
 class SideBySide:
     """The step for each separate block, with its own Δt, judged by its own `stepper`.
 
-    The proposal moves the blocks that passed, so a hard block holds no other back.
+    The proposal moves the blocks that passed, so a hard block holds no other back. `small` blocks
+    are nearly as cheap to factor anew as to correct, so they do not all wait for a few.
     """
 
     name: ClassVar = "auto's step on separate blocks"
@@ -82,6 +88,7 @@ class SideBySide:
     lacks: ClassVar = (ERROR, EULER)
     stepper: Stepper
     sparsity: Sparsity = dataclasses.field(metadata=STATIC)
+    small: bool = dataclasses.field(metadata=STATIC)
 
     def init(self, flow: Flow) -> tuple[Circuits, Stamp | None]:
         shape = (Separate(self.sparsity).count,)
@@ -91,21 +98,26 @@ class SideBySide:
     def propose(self, flow: Flow, state: tuple[Circuits, Stamp], time_step: Array) -> Proposal:
         blocks, objective, (own, stamp) = Separate(self.sparsity), flow.objective, state
         step = Step(flow, self.sparsity, blocks, own.course, own.time_step, stamp)
-        # Corrections would make all blocks wait for a few, and were found to save no steps.
-        vector, change = step.vector, step.change(step.vector)[0]
+        curved = self.sparsity.jacobian is not None
+        vector, change, bent = refined(
+            step, objective, correct=curved, rescale=not self.small, quorum=self.small
+        )
         predicted, noise = step.forecast.change, 100 * objective.precision.value * step.height()
         # Where a block's terms cannot resolve its step, the model is taken at its word.
         quiet = (-predicted <= noise) & (jnp.abs(change) <= 10 * noise)
         change = jnp.where(quiet, predicted, change)
         slope, resolution = step.slope, step.resolution
+        if curved:
+            passed = own.course.after_refined(change, step, bent)
+        else:
+            passed = own.course.after(change, step.squares)
 
         def judged(valid: Array) -> tuple[Array, Circuits]:
             trial = Trial(
                 own.time_step, valid, change, slope, slope, resolution, None, step.forecast
             )
             accept, time_step, stepper, _ = self.stepper.judge(own.stepper, trial)
-            retry = own.course.refused(step.passive)
-            course = select(accept, own.course.after(change, step.squares), retry)
+            course = select(accept, passed, own.course.refused(step.passive))
             return accept, Circuits(course, time_step, stepper)
 
         accept, onward = judged(step.passive & jnp.isfinite(change))

@@ -104,6 +104,19 @@ def test_the_full_hessian_takes_over_where_the_residual_stays_large():
     assert sol.success and sol.nit < 40 and abs(sol.x) < 1e-9
 
 
+@pytest.mark.parametrize("shape", [(200,), (2, 200), (20, 4)], ids=["one", "two", "small"])
+def test_a_stiff_rod_is_turned_by_its_end(shape):
+    """Its unit vectors must all go round together, along a narrow circular valley."""
+
+    def residuals(v):
+        stiff = [100 * (jnp.sum(v**2, axis=-1) - 1), 100 * jnp.diff(v, axis=-2)]
+        return [*stiff, v[..., 0, 0] - 1, v[..., 0, 1]]
+
+    sol = ecco.least_squares(residuals, np.broadcast_to([np.cos(2), np.sin(2)], (*shape, 2)))
+    assert sol.success and sol.nit < 25
+    np.testing.assert_allclose(sol.x, np.broadcast_to([1.0, 0.0], sol.x.shape), atol=1e-7)
+
+
 def test_a_symmetric_start_leaves_its_saddle():
     sol = ecco.least_squares(lambda x: jnp.stack([x[0] * x[1] + 1, x[0] + x[1]]), jnp.ones(2))
     assert sol.success and sol.fun < 1e-20
