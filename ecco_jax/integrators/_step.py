@@ -58,7 +58,8 @@ class Course(NamedTuple):
         There it still forecasts a large gain, or its corrections make most of the step. The full
         Hessian would be indefinite all along the valley, and so take far shorter steps.
         """
-        size, onward = jnp.abs(step.squares), self.after(change, step.squares)
+        size, change = jnp.abs(step.squares), change.astype(step.squares.dtype)
+        onward = self.after(change, step.squares)
         hopeful = -step.forecast.change >= _SLOW * size
         slow = jnp.where(hopeful, jnp.minimum(self.slow, onward.slow), onward.slow)
         slow = jnp.where(bent & (-change >= _SETTLING * size), 0, slow)
