@@ -10,20 +10,11 @@ from jax import Array
 
 from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.devices import filled_like
-from ecco_jax._numerics.tree import (
-    PyTree,
-    clip,
-    dtype_of,
-    explicitly_sharded,
-    max_abs,
-    select,
-    total,
-)
+from ecco_jax._numerics.rows import combine, project, stack_of, write_if
+from ecco_jax._numerics.tree import PyTree, clip, dtype_of, max_abs, select
 from ecco_jax._parts import DIAGONAL
 from ecco_jax._problem.objective import Objective, Point
 from ecco_jax.controls._diagonal import Diagonal, learn_diagonal, start_diagonal
-
-_FULL = jax.lax.Precision.HIGHEST
 
 
 class SecantState(NamedTuple):
@@ -38,21 +29,6 @@ class SecantState(NamedTuple):
     changes: PyTree
     coupling: Array
     pairs: Array
-
-
-def _project(rows: PyTree, vector: PyTree) -> Array:
-    """The inner product of each stored row with `vector`."""
-
-    def leaf(stack: Array, v: Array) -> Array:
-        sharding = jax.typeof(v).sharding.update(spec=()) if explicitly_sharded(v) else None
-        return jnp.tensordot(stack, v, v.ndim, precision=_FULL, out_sharding=sharding)
-
-    return total(jax.tree.leaves(jax.tree.map(leaf, rows, vector)))
-
-
-def _combine(weights: Array, rows: PyTree) -> PyTree:
-    """A weighted sum of the stored rows."""
-    return jax.tree.map(lambda stack: jnp.tensordot(weights, stack, 1, precision=_FULL), rows)
 
 
 @pytree_class
@@ -71,7 +47,7 @@ class Secant:
         info = jnp.finfo(dtype)
         scale = clip(reach / max_abs(point.grad), float(info.tiny), float(info.max) ** 0.9)
         zeros = filled_like(point.x)
-        rows = jax.tree.map(lambda z: jax.lax.broadcast(z, (self.memory,)), zeros)
+        rows = stack_of(zeros, self.memory)
         coupling = jnp.zeros((self.memory, self.memory), dtype)
         diagonal = start_diagonal(zeros, scale)
         return SecantState(diagonal, rows, rows, coupling, jnp.int32(0))
@@ -90,18 +66,10 @@ class Secant:
         s, y = optax.tree.scale(jax.lax.rsqrt(curvature), (s, y))
         diagonal = select(wanted, diagonal, state.diagonal)
         slot = jax.lax.rem(state.pairs, jnp.int32(self.memory))
-
-        def write(stack: Array, row: Array) -> Array:
-            kept = jax.lax.dynamic_index_in_dim(stack, slot, 0, False, allow_negative_indices=False)
-            row = jnp.where(wanted, row, kept)
-            return jax.lax.dynamic_update_index_in_dim(
-                stack, row, slot, 0, allow_negative_indices=False
-            )
-
-        steps, changes = jax.tree.map(write, (state.steps, state.changes), (s, y))
+        steps, changes = write_if(wanted, (state.steps, state.changes), slot, (s, y))
         here = jnp.arange(self.memory, dtype=jnp.int32) == slot
         others = jnp.where(here[:, None] | here[None, :], 0, state.coupling)
-        column = jnp.where(here, 1, -jnp.sum(others * _project(steps, y)[None, :], axis=1))
+        column = jnp.where(here, 1, -jnp.sum(others * project(steps, y)[None, :], axis=1))
         coupling = jnp.where(here[None, :], column[:, None], others)
         coupling = jnp.where(wanted, coupling, state.coupling)
         return SecantState(
@@ -109,8 +77,8 @@ class Secant:
         )
 
     def apply(self, state: SecantState, vector: PyTree) -> PyTree:
-        first = jnp.sum(state.coupling * _project(state.steps, vector)[None, :], axis=1)
-        rest = optax.tree.sub(vector, _combine(first, state.changes))
+        first = jnp.sum(state.coupling * project(state.steps, vector)[None, :], axis=1)
+        rest = optax.tree.sub(vector, combine(first, state.changes))
         rest = optax.tree.mul(state.diagonal.chosen, rest)
-        second = jnp.sum(state.coupling * (first - _project(state.changes, rest))[:, None], axis=0)
-        return optax.tree.add(rest, _combine(second, state.steps))
+        second = jnp.sum(state.coupling * (first - project(state.changes, rest))[:, None], axis=0)
+        return optax.tree.add(rest, combine(second, state.steps))
