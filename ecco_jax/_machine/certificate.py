@@ -1,113 +1,219 @@
-"""Whether a point is stationary, judged from gradients at nearby points.
+"""The search for a lower point, which decides whether a solve has succeeded.
 
-The test asks how far x is from making the gradient zero, relative to x. So it depends neither on
-the method nor on the scale or offset of f.
+It has three stages: two probes of a few roundings measure the noise of f, more along conjugate
+directions give Newton's step, and the last try that step. They share one loop, so that the objective
+is compiled once for all.
 """
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
-from ecco_jax._numerics.devices import while_loop
-from ecco_jax._numerics.tree import PyTree, dtype_of, largest, max_abs, scramble, sums, where
-from ecco_jax._problem.objective import Objective, Point, Precision
+from ecco_jax._machine import directions
+from ecco_jax._machine.directions import Directions
+from ecco_jax._machine.noise import CLEARLY, Noise, Probe
+from ecco_jax._numerics.devices import filled_like, switch
+from ecco_jax._numerics.packing import packed_loop
+from ecco_jax._numerics.tree import (
+    PyTree,
+    clip,
+    dot,
+    explicitly_sharded,
+    max_abs,
+    scramble,
+    select,
+    sums,
+    where,
+)
+from ecco_jax._problem.objective import Objective, Point
 
-_MAX_PROBES = 5
+# Up to this many variables every direction is probed, whatever the solve has cost.
+ALWAYS_COMPLETE = 16
+_JIGGLES = 2
+_MOST_LENGTHS = 12
+_NOISE, _DIRECTIONS, _LINE, _DONE = range(4)
 
 
-def _probe_size(eps: float) -> float:
-    return eps ** (1 / 3)
+class Findings(NamedTuple):
+    """What the search found.
 
-
-def tolerances(eps: float) -> tuple[float, float, float]:
-    """The relative distance to a stationary point that counts as none.
-
-    The first is for a method that is still moving, the second for one that is stuck but can hand
-    over, and the third for a solve that can get no further. All stay well below the probe's size,
-    or a kink, whose slope jumps within any probe, would pass.
+    Attributes:
+        point: The lowest point, which is the candidate itself if none is lower.
+        drop: How much lower it is.
+        promise: The decrease that Newton's step should bring.
+        stride: That step's largest entry, as a share of that variable or of the length.
+        noise: The noise of f.
+        kinked: The slope of f jumps at the candidate.
+        edge: f is not finite close to it.
+        contradicted: f rose along Newton's step, though the slopes at both ends say it fell.
+        finished: The budget was enough.
+        evaluations: The work.
     """
-    probe = _probe_size(eps)
-    return (
-        min(max(16 * eps, 1e-10), probe / 32),
-        min(max(256 * eps, 1e-10), probe / 10),
-        min(max(256 * eps, 1e-7), probe / 10),
-    )
+
+    point: Point
+    drop: Array
+    promise: Array
+    stride: Array
+    noise: Noise
+    kinked: Array
+    edge: Array
+    contradicted: Array
+    finished: Array
+    evaluations: Array
 
 
-def noise(precision: Precision, value: Array, multiple: int = 10) -> Array:
-    """A few roundings of f. The cap matters only in half precision."""
-    return min(multiple * precision.value, precision.value**0.5) * jnp.abs(value)
+class _Search(NamedTuple):
+    """The stage, the probes made in it and in all, the next probe, and what is known so far.
+
+    `units` first sums |y| over the jiggles. `length` is the multiple of Newton's step to try.
+    """
+
+    stage: Array
+    tries: Array
+    evaluations: Array
+    move: PyTree
+    noise: Noise
+    units: PyTree
+    directions: Directions
+    length: Array
+    best: Point
+    drop: Array
+    contradicted: Array
 
 
-def scale(x: Array, eps: float, length: Array) -> Array:
-    """The size of each entry of x. One near zero counts as a small share of `length`."""
-    return jnp.abs(x) + _probe_size(eps) * length
-
-
-def certify(
-    objective: Objective, point: Point, length: Array, negligible: Array, most: Array, grade: Array
-) -> tuple[Array, Array]:
-    """Whether `point` is stationary, and the evaluations spent, which are at most `most`.
-
-    A probe moves x downhill by a small share of its size, and the change of the gradient says how
-    far the gradient's zero is. That must be within the tolerance, relative to each entry; or
-    relative to all of x, if f could not resolve the rest of the way.
-
-    The first probe follows the steepest descent, and finds a slope along a narrow valley. The
-    second moves every entry, and finds a slope in a variable that the others dwarf. Terms can
-    cancel in it, so entries that fail get a few more with other proportions.
+def search(
+    objective: Objective, point: Point, noise: Noise, length: Array, effort: Array, most: Array
+) -> Findings:
+    """Look for a point near `point` that is lower by more than the noise of f.
 
     Args:
         objective: The function.
         point: The candidate.
+        noise: What is known of the noise without a probe.
         length: The scale for entries of x near zero, or 0 if none is known.
-        negligible: A change of f that counts as rounding even where f is zero.
+        effort: How many directions are worth probing. If that is fewer than the variables, they are
+            those of conjugate gradients.
         most: The evaluations allowed.
-        grade: Which of the `tolerances` to use.
     """
-    each, epsilons = jax.tree.map, objective.precision.x
-    length = where(length > 0, length, 1.0)
-    overall = jnp.maximum(max_abs(point.x), length)
-    floor = noise(objective.precision, point.value).astype(dtype_of(point.x)) + negligible
-    reach = each(lambda x, eps: _probe_size(eps) * scale(x, eps, length), point.x, epsilons)
-    steepest = largest(lambda g, r: jnp.abs(g) * r, point.grad, reach)
+    size = optax.tree.size(point.x)
+    eps = jax.tree.map(lambda x, eps: filled_like(x, eps), point.x, objective.precision.x)
+    complete: Array | bool = False
+    flatten: Callable[[PyTree], PyTree] = lambda tree: tree  # noqa: E731
+    restore = flatten
+    if directions.capacity(size) == size and not explicitly_sharded(point.x):
+        flatten, restore = lambda tree: ravel_pytree(tree)[0], ravel_pytree(point.x)[1]
+        complete = size <= ALWAYS_COMPLETE or effort >= size
+    here = point._replace(x=flatten(point.x), grad=flatten(point.grad))
+    eps, length = flatten(eps), where(length > 0, length, 1.0)
+    count = size if complete is True else jnp.minimum(effort, size)
 
-    def offset(g: Array, reach: Array, share: Array, first: Array) -> Array:
-        return -reach * jnp.where(first, g * reach / steepest, jnp.sign(g) * (0.5 + share))
+    def jiggle(index: Array) -> PyTree:
+        def leaf(x: Array, g: Array, eps: Array, share: Array) -> Array:
+            down = jnp.where(index == 0, g > 0, share * 64 % 1 > 0.5)
+            return jnp.where(down, -eps, eps) * (1 + share) * jnp.abs(x)
 
-    def within(eps: float) -> Array:
-        return jax.lax.select_n(grade, *(jnp.full_like(length, t) for t in tolerances(eps)))
+        return jax.tree.map(leaf, here.x, here.grad, eps, scramble(here.x, index))
 
-    def far(x: Array, g: Array, eps: float, move: Array, g_near: Array) -> Array:
-        distance = jnp.abs(move) * jnp.abs(g / (g_near - g))
-        close = distance <= within(eps) * scale(x, eps, length)
-        close |= (distance <= within(eps) * overall) & (distance * jnp.abs(g) <= floor)
-        return ~(close & jnp.isfinite(g_near))
+    def after_jiggle(state: _Search, probe: Probe, new: Point) -> _Search:
+        finite = jnp.isfinite(probe.change)
+        turns = jax.tree.map(lambda y: jnp.where(finite, jnp.abs(y), 0), probe.turn)
+        # A jiggle is about six times a typical rounding error.
+        grain = dot(jax.tree.map(jnp.abs, probe.step), turns) / 36
+        noise = state.noise.seen(probe.defect)
+        noise = noise._replace(grain=jnp.maximum(noise.grain, grain))
+        turns = optax.tree.add(state.units, turns)
+        wanted, top = directions.aim(noise), jnp.maximum(max_abs(here.x), length)
 
-    def level(moves: PyTree, near: Point) -> Array:
-        slope, end_slope = sums(*(each(jnp.multiply, p.grad, moves) for p in (point, near)))
-        share, eps = jnp.abs(slope / (end_slope - slope)), max(jax.tree.leaves(epsilons))
-        return (share <= within(eps) / _probe_size(eps)) | (share * jnp.abs(slope) <= floor)
+        def unit(x: Array, g: Array, eps: Array, turn: Array) -> Array:
+            turn = turn + eps * jnp.abs(g)
+            guess = jnp.sqrt(wanted) * (jnp.sqrt(3 * eps * jnp.abs(x)) / jnp.sqrt(turn))
+            size = jnp.where(x == 0, top, jnp.abs(x))
+            guess = jnp.where((x == 0) | (turn == 0), jnp.sqrt(eps) * size, guess)
+            return clip(guess, 8 * eps * size, size / 10)
 
-    def probe(carry: tuple) -> tuple:
-        count, doubtful, _, _ = carry
-        first, shares = count == 0, scramble(point.x, count)
-        moves = each(lambda g, r, share: offset(g, r, share, first), point.grad, reach, shares)
-        near = objective.recounted().evaluate(each(jnp.add, point.x, moves))
-        moves = each(jnp.subtract, near.x, point.x)
-        failed = each(far, point.x, point.grad, epsilons, moves, near.grad)
-        doubtful = each(lambda old, new: old & (new | first), doubtful, failed)
-        return (
-            count + 1,
-            doubtful,
-            largest(lambda leaf: leaf, doubtful),
-            first & ~level(moves, near),
+        units = jax.tree.map(unit, here.x, here.grad, eps, turns)
+        found = state.directions
+        if complete is not True:
+            found = directions.stirred(found, units, noise)
+        over = state.tries + 1 >= _JIGGLES
+        return state._replace(
+            stage=state.stage + over.astype(jnp.int32),
+            tries=jnp.where(over, 0, state.tries + 1),
+            move=select(over, directions.seed(found, units, complete), jiggle(state.tries + 1)),
+            noise=noise,
+            units=select(over, units, turns),
+            directions=found._replace(drive=select(over, found.drive, here.grad)),
         )
 
-    def undecided(carry: tuple) -> Array:
-        count, _, doubt, sloping = carry
-        return doubt & ~sloping & (count < jnp.minimum(most, _MAX_PROBES))
+    def after_direction(state: _Search, probe: Probe, new: Point) -> _Search:
+        found, noise, retry, outcome = directions.absorb(
+            state.directions, state.noise, here, probe, complete
+        )
+        move = select(outcome > 0, directions.seed(found, state.units, complete), retry)
+        over = found.count >= count
+        if complete is not True:
+            over |= ~jnp.asarray(complete) & (outcome == 2) | ~jnp.isfinite(max_abs(move))
+        lower = -probe.change > jnp.maximum(state.drop, CLEARLY * noise.whole)
+        return state._replace(
+            stage=state.stage + over.astype(jnp.int32),
+            move=select(over, found.newton, move),
+            noise=noise,
+            directions=found,
+            best=select(lower, new, state.best),
+            drop=jnp.where(lower, -probe.change, state.drop),
+        )
 
-    start = jnp.int32(0), each(lambda g: g != 0, point.grad), jnp.array(True), jnp.array(False)
-    count, _, doubt, sloping = while_loop(undecided, probe, start)
-    return ~doubt & ~sloping, count
+    def after_line(state: _Search, probe: Probe, new: Point) -> _Search:
+        noise, slope, bend = state.noise, probe.slope, probe.bend
+        # Where f cannot resolve the step, the slopes can.
+        quiet = (jnp.abs(probe.change) <= 2 * noise.whole) & (jnp.abs(probe.defect) <= 3 * noise.whole)
+        drop = jnp.where(quiet, -(slope + bend / 2), -probe.change)
+        lower = drop > state.drop
+        onward = lower & (state.length >= 1) & (slope + bend < slope / 2)
+        onward &= drop > noise.level
+        back = ~(drop > 0) & (state.length <= 1) & (-slope > 4 * CLEARLY * noise.level)
+        shorter = clip(slope / (2 * (slope + drop)), 0.05, 0.5)
+        length = state.length * jnp.where(onward, 4, shorter)
+        against = ~quiet & jnp.isfinite(drop) & (drop <= 0) & (bend <= -1.5 * slope)
+        first = state.tries == 0
+        over = ~(onward | back) | (state.tries >= _MOST_LENGTHS)
+        return state._replace(
+            stage=state.stage + over.astype(jnp.int32),
+            tries=state.tries + 1,
+            move=optax.tree.scale(length, state.directions.newton),
+            length=length,
+            best=select(lower, new, state.best),
+            drop=jnp.where(lower, drop, state.drop),
+            contradicted=jnp.where(first, against, state.contradicted),
+        )
+
+    def lap(state: _Search) -> _Search:
+        new = objective.recounted().evaluate(restore(optax.tree.add(here.x, state.move)))
+        step = optax.tree.sub(flatten(new.x), here.x)
+        turn = optax.tree.sub(flatten(new.grad), here.grad)
+        slope, bend = sums(optax.tree.mul(here.grad, step), optax.tree.mul(step, turn))
+        change = (new.value - point.value).astype(slope.dtype)
+        change = where(jnp.isfinite(change) & jnp.isfinite(bend), change, jnp.inf)
+        probe = Probe(step, turn, change, slope, bend)
+        state = state._replace(evaluations=state.evaluations + 1)
+        return switch(state.stage, (after_jiggle, after_direction, after_line), state, probe, new)
+
+    zero, none = jnp.zeros_like(length), jnp.int32(0)
+    state = _Search(
+        *(none, none, none, jiggle(none), noise, filled_like(here.x)),
+        *(directions.no_directions(here), zero + 1, point, zero, jnp.array(False)),
+    )
+    state = packed_loop(lambda s: (s.stage < _DONE) & (s.evaluations < most), lap, state)
+    found = state.directions
+    stride = max_abs(
+        jax.tree.map(lambda s, x: s / jnp.maximum(jnp.abs(x), length), found.newton, here.x)
+    )
+    return Findings(
+        *(state.best, state.drop, found.gain, stride, state.noise, found.kinked, found.edge),
+        *(state.contradicted, state.stage == _DONE, state.evaluations),
+    )

@@ -1,30 +1,34 @@
 """When to stop.
 
-Without a `gtol` the loop only raises a suspicion: x has settled, or nothing makes progress.
-`certify` then decides whether that is success.
+Without a `gtol` the loop never claims success. It stops to ask for a verdict when its gains have sunk
+into the noise, when nothing makes progress, or when progress is not worth its work.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
-from ecco_jax._machine.certificate import noise, scale, tolerances
+from ecco_jax._machine.certificate import ALWAYS_COMPLETE
+from ecco_jax._machine.ledger import Ledger, open_ledger
+from ecco_jax._machine.noise import Noise
 from ecco_jax._machine.status import Status
 from ecco_jax._numerics.tree import clip, max_abs, maxima, sums
-from ecco_jax._parts import Forecast, Proposal, Scalar, Trial
+from ecco_jax._parts import Proposal, Scalar, Trial
 from ecco_jax._problem.objective import Point, Precision
 
 # Statuses that stop the loop for a verdict. Users never see them.
 SETTLED = -2
 STUCK = -3
+CREEPING = -4
 
 MAX_TRIALS = 2000
 
 
 class Limits(NamedTuple):
-    """The user's stopping settings. None turns one off; for `gtol` it selects `certify`."""
+    """The user's stopping settings. None turns one off; for `gtol` it selects the verdict."""
 
     gtol: Scalar | None
     ftol: Scalar | None
@@ -41,9 +45,11 @@ class Monitor(NamedTuple):
         grad_norm: max|g| at the last progress.
         length: The largest max|x| met while f was falling, up to 1. It is the scale for entries
             of x that tend to zero.
-        recheck: max|g| must fall below this before `certify` is asked again.
+        recheck: The next verdict's promise must be below this to show progress; 0 after a verdict
+            that came to nothing.
         negligible: A change of f this small is as good as rounding, even where f tends to zero.
         horizon: An f or x this large means that the objective is unbounded.
+        ledger: The account of gain and work. A state of format 1 has none.
     """
 
     trials: Array
@@ -53,9 +59,10 @@ class Monitor(NamedTuple):
     recheck: Array
     negligible: Array
     horizon: Array
+    ledger: Ledger = None  # type: ignore[assignment]
 
 
-def start_monitor(point: Point, nit: Array) -> Monitor:
+def start_monitor(precision: Precision, point: Point, nit: Array, work: Array) -> Monitor:
     """The monitor before any step from `point`."""
     grad_norm = max_abs(point.grad)
     zero, info = jnp.zeros_like(grad_norm), jnp.finfo(grad_norm.dtype)
@@ -69,24 +76,14 @@ def start_monitor(point: Point, nit: Array) -> Monitor:
         recheck=zero + jnp.inf,
         negligible=float(info.eps) ** 2 * jnp.minimum(height, 1),
         horizon=jnp.minimum(_far(size.dtype) * size, float(info.max) / 1e3),
+        # No method can leave a point where the gradient is zero, but it may be a maximum.
+        ledger=open_ledger(precision, point, work, jnp.where(grad_norm == 0, jnp.int32(STUCK), 0)),
     )
 
 
 def _far(dtype: jnp.dtype) -> float:
     """How many times its start -f or x must grow to count as unbounded."""
     return min(float(jnp.finfo(dtype).max) ** 0.45, 1e50)
-
-
-def ran_away(point: Point, monitor: Monitor) -> Array:
-    """Whether f has plunged down a valley until only the rounding of x holds it back.
-
-    Relative to so large an x the gradient's zero can seem near, although gᵀx is as large as f.
-    """
-    depth = -point.value.astype(monitor.horizon.dtype)
-    (leverage,) = sums(jax.tree.map(lambda g, x: jnp.abs(g * x), point.grad, point.x))
-    # The horizon follows |f(x₀)|, so after a very high start only the size of x shows the plunge.
-    plunged = (depth / 100 > monitor.horizon / _far(depth.dtype)) | (max_abs(point.x) > 1e6)
-    return plunged & (depth > 1) & (leverage > depth / 10)
 
 
 def refreshed(monitor: Monitor, nit: Array) -> Monitor:
@@ -117,15 +114,20 @@ def first_status(*cases: tuple[Array | bool, int]) -> Array:
     return status
 
 
-def _small_gradient(grad_norm: Array, limits: Limits) -> Array:
-    return grad_norm <= (0 if limits.gtol is None else limits.gtol)
+def _small_gradient(grad_norm: Array, limits: Limits) -> Array | bool:
+    return False if limits.gtol is None else grad_norm <= limits.gtol
+
+
+def _roundings(precision: Precision, value: Array, multiple: int = 10) -> Array:
+    """A few roundings of f. The cap matters only in half precision."""
+    return min(multiple * precision.value, precision.value**0.5) * jnp.abs(value)
 
 
 class Measures(NamedTuple):
     """A `Trial`, and what else stopping needs to know about it.
 
     `stride` is the largest entry of the step in roundings of that entry of x; `quiet` says that the
-    change of f is within its rounding; `idle`, that a step near Newton's only stirred noise.
+    change of f is within its rounding.
     """
 
     trial: Trial
@@ -133,7 +135,7 @@ class Measures(NamedTuple):
     quiet: Array
     grad_norm: Array
     size: Array
-    idle: Array | bool
+    variables: int
 
 
 def measure(
@@ -150,7 +152,8 @@ def measure(
     )
 
     def roundings(s: Array, x: Array, eps: float) -> Array:
-        return jnp.abs(s) / (eps * scale(x, eps, monitor.length) + tiny)
+        # An entry near zero counts as a small share of the length.
+        return jnp.abs(s) / (eps * (jnp.abs(x) + eps ** (1 / 3) * monitor.length) + tiny)
 
     stride, grad_norm, size = maxima(
         each(roundings, step, old.x, precision.x), each(jnp.abs, new.grad), each(jnp.abs, new.x)
@@ -161,7 +164,7 @@ def measure(
     short = stride < max(jax.tree.leaves(precision.x)) ** (-2 / 3)
     inconsistent = short & (jnp.abs(change) > 2 * jnp.maximum(jnp.abs(slope), jnp.abs(end_slope)))
     quiet = jnp.abs(change) <= jnp.where(
-        inconsistent, noise(precision, height, 1000), noise(precision, height)
+        inconsistent, _roundings(precision, height, 1000), _roundings(precision, height)
     )
     change = jnp.where(quiet, (slope + end_slope) / 2, change)
     # The end slope is finite only if every entry of x and of the gradient is.
@@ -169,14 +172,7 @@ def measure(
     trial = Trial(
         time_step, valid, change, slope, end_slope, resolution, proposal.error, proposal.predicted
     )
-    idle: Array | bool = False
-    if isinstance(proposal.predicted, Forecast):
-        # It gained less than rounding x could, or next to nothing of where f began. Along a soft
-        # direction such a step can still be long, and worth taking.
-        idle = jnp.maximum(jnp.abs(change), jnp.abs(slope)) <= resolution + monitor.negligible
-        reach = max(jax.tree.leaves(precision.x)) ** (1 / 3) * jnp.maximum(size, monitor.length)
-        idle &= max_abs(step) <= reach
-    return Measures(trial, stride, quiet, grad_norm, size, idle)
+    return Measures(trial, stride, quiet, grad_norm, size, optax.tree.size(step))
 
 
 def observe(
@@ -187,44 +183,43 @@ def observe(
     value: Array,
     accept: Array,
     nit: Array,
+    work: Array,
     too_long: Array,
 ) -> tuple[Monitor, Array]:
     """The monitor and the status after a trial that ended at f = `value`.
 
     `too_long` says that the stepper measured the step and wants a shorter one.
     """
-    trial, stride, quiet, grad_norm, size, idle = measures
+    trial, stride, quiet, grad_norm, size, _ = measures
     value = value.astype(size.dtype)
     moved = accept & trial.valid
     eps = min(jax.tree.leaves(precision.x))
-    slight = quiet | idle | (stride <= tolerances(eps)[0] / eps)
+    slight = quiet | (stride <= min(max(16, 1e-10 / eps), eps ** (-2 / 3) / 32))
     # A step that hardly changed the slope was short because of Δt, not because x has arrived.
     straight = trial.end_slope < 0.9 * jnp.minimum(trial.slope, 0)
     lower = grad_norm < 0.9 * monitor.grad_norm
     progress = moved & (~slight | lower)
     # While Δt grows unchecked the clock stands still. A wrong gradient would reset it for ever.
-    # Steps near Newton's need no such grace: their Δt gets to its limit within a few.
-    growing = moved & straight & (monitor.trials == 0) & (not isinstance(trial.predicted, Forecast))
+    growing = moved & straight & (monitor.trials == 0)
     deadline = jnp.where(progress, _deadline(nit), monitor.deadline + growing.astype(jnp.int32))
     collapsed = jnp.where(accept, (stride == 0) & (monitor.trials > 0), too_long & (stride <= 1))
     stuck = collapsed | (monitor.trials >= MAX_TRIALS) | (nit >= deadline)
 
-    converged = _small_gradient(grad_norm, limits)
     settled: Array | bool = False
+    creeping: Array | bool = False
     if limits.gtol is None:
-        # On an asymptote such as exp(-x), x never settles, but f and its slope fade to nothing.
-        remains = jnp.maximum(jnp.abs(value), grad_norm * jnp.maximum(size, 1))
-        converged |= remains <= eps**2 * monitor.negligible
-        arrived = slight | (jnp.abs(value) <= monitor.negligible)
-        settled = moved & arrived & ~straight & (grad_norm < monitor.recheck)
+        ledger, settled = _account(precision, monitor, measures, value, moved, straight, work)
+        ledger, creeping = ledger.audited(value, work)
+        monitor, stuck = monitor._replace(ledger=ledger), stuck | moved & (grad_norm == 0)
     small = False if limits.ftol is None else moved & (jnp.abs(trial.change) < limits.ftol)
     unbounded = moved & (trial.change < 0) & (jnp.maximum(-value, size) > monitor.horizon)
     status = first_status(
         (accept & ~trial.valid, Status.NONFINITE),
-        (moved & converged, Status.CONVERGED),
+        (moved & _small_gradient(grad_norm, limits), Status.CONVERGED),
         (unbounded, Status.UNBOUNDED),
         (stuck, STUCK),
         (small, Status.SMALL_DECREASE),
+        (creeping, CREEPING),
         (settled, SETTLED),
     )
     monitor = monitor._replace(
@@ -234,3 +229,28 @@ def observe(
         length=jnp.where(moved & ~quiet, clip(size, monitor.length, 1.0), monitor.length),
     )
     return monitor, status
+
+
+def _account(
+    precision: Precision,
+    monitor: Monitor,
+    measures: Measures,
+    value: Array,
+    moved: Array,
+    straight: Array,
+    work: Array,
+) -> tuple[Ledger, Array]:
+    """The ledger after a trial, and whether its gains have sunk into the noise."""
+    trial, ledger = measures.trial, monitor.ledger
+    noise = Noise.of(precision, value, ledger.descent, monitor.negligible)
+    # With an inner solver, f can rise where the slopes at both ends say that it falls.
+    excess = trial.change - jnp.maximum(trial.slope, trial.end_slope)
+    against = trial.valid & (trial.change > 0) & (excess > 0) & (excess < noise.most / 100)
+    ledger = ledger._replace(scatter=jnp.maximum(ledger.scatter, jnp.where(against, excess, 0)))
+    gain = jnp.where(moved, -trial.change, 0)
+    # Near zero, f is let fall for as long as it does so fast.
+    faint = (jnp.abs(value) <= monitor.negligible) & (gain < 1e3 * jnp.abs(value))
+    level = noise.least + trial.resolution + jnp.where(faint & (monitor.recheck == jnp.inf), monitor.negligible, 0)
+    level = jnp.where(moved, level, jnp.inf)
+    ledger = ledger.credited(gain, level, work, measures.variables > ALWAYS_COMPLETE)
+    return ledger, (moved & ~straight | against) & (work >= ledger.due)

@@ -190,8 +190,9 @@ def attempt(
         *(monitor.trials + 1, run.nfev, run.nhev),
     )
     too_long = (search[0] < parts.time_step) & proposal.valid & (error != jnp.inf)
+    counts = run.nit, run.nfev + run.nhev
     monitor, status = stopping.observe(
-        objective.precision, limits, monitor, measures, new.value, accept, run.nit, too_long
+        objective.precision, limits, monitor, measures, new.value, accept, *counts, too_long
     )
     return remember(run, record, moved)._replace(status=status), monitor, next_parts
 

@@ -1,6 +1,6 @@
 """What keeps a solve well typed and well placed on a mesh. On one device it all does nothing."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -37,6 +37,15 @@ def when(condition: Array, update: Callable[[_Tree], _Tree], value: _Tree) -> _T
         return jax.lax.cond(condition, update, lambda value: value, value)
     # On a mesh JAX cannot batch a branch that reads a constant, but it can a loop that runs once.
     return _once(condition, update, value)
+
+
+def switch(index: Array, updates: Sequence[Callable[..., _Tree]], value: _Tree, *rest: Any) -> _Tree:
+    """`updates[index](value, *rest)`."""
+    if explicit_mesh((value, rest)) is None and not varying_axes((index, value, rest)):
+        return jax.lax.switch(index, updates, value, *rest)
+    for place, update in enumerate(updates):
+        value = _once(index == place, lambda v, update=update: update(v, *rest), value)  # type: ignore[misc]
+    return value
 
 
 def seldom(condition: Array, update: Callable[[_Tree], _Tree], value: _Tree) -> _Tree:

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ecco_jax._machine import stopping
-from ecco_jax._machine.certificate import certify
 from ecco_jax._machine.status import Status
-from ecco_jax._machine.stopping import SETTLED, STUCK, Limits, Monitor
+from ecco_jax._machine.stopping import STUCK, Limits, Monitor
 from ecco_jax._machine.trial import (
     Parts,
     Run,
@@ -17,16 +16,15 @@ from ecco_jax._machine.trial import (
     charged,
     may_continue,
     start_parts,
-    work_left,
 )
+from ecco_jax._machine.verdict import judge
 from ecco_jax._numerics.classes import pytree_class
-from ecco_jax._numerics.devices import seldom, while_loop
+from ecco_jax._numerics.devices import seldom, when, while_loop
 from ecco_jax._numerics.packing import packed_loop
-from ecco_jax._numerics.tree import PyTree, max_abs, select, sums
+from ecco_jax._numerics.tree import PyTree, select
 from ecco_jax._parts import Flow, Method
-from ecco_jax._problem.objective import Objective
+from ecco_jax._problem.objective import Objective, Point
 from ecco_jax.integrators._implicit import DenseImplicit
-from ecco_jax.steppers._travel import Overseer, TravelRatio
 
 # The stage of a memory that is blank.
 UNSTARTED = -1
@@ -55,9 +53,8 @@ class Relay:
 
     def start(self, objective: Objective, run: Run, limits: Limits) -> Run:
         objective, point = objective.recounted(), run.point
-        first, *later = (start_parts(method, objective, point) for method in self.methods)
-        parts = first, *(self._stored(index, own) for index, own in enumerate(later, 1))
-        monitor = stopping.start_monitor(point, run.nit)
+        parts = self._fresh(objective, point)
+        monitor = stopping.start_monitor(objective.precision, point, run.nit, run.nfev + run.nhev)
         monotone = all(getattr(method.stepper, "monotone", True) for method in self.methods)
         return charged(run, objective)._replace(
             status=stopping.start_status(point, limits),
@@ -84,15 +81,13 @@ class Relay:
         return parts[0 if self._shares_control(index) else index].control
 
     def advance(self, objective: Objective, run: Run, limits: Limits, until: Array) -> Run:
-        rounded = isinstance(self.methods[-1].stepper, TravelRatio | Overseer)
-
         def lap(run: Run) -> Run:
             for index in range(len(self.methods)):
                 run = self._run_stage(index, objective, run, limits, until)
                 if limits.gtol is not None:
                     run = self._hand_over(objective, run)
             if limits.gtol is None:
-                run = self._hand_over(objective, _verdict(objective, run, limits, rounded))
+                run = self._hand_over(objective, self._judged(objective, run, limits, until))
             return run
 
         if limits.gtol is not None:
@@ -111,6 +106,8 @@ class Relay:
         stage, monitor, parts = run.memory
         if index < len(self.handovers):
             until = jnp.minimum(until, self.handovers[index])
+        if limits.gtol is None:
+            until = jnp.where(monitor.ledger.request == 0, until, 0)
         if len(parts) > 1:
             until = jnp.where(stage == index, until, 0)
         method = self.methods[index]
@@ -135,6 +132,30 @@ class Relay:
         parts = (*parts[:index], self._stored(index, own), *parts[index + 1 :])
         return run._replace(memory=RelayMemory(stage, monitor, parts))
 
+    def _judged(self, objective: Objective, run: Run, limits: Limits, until: Array) -> Run:
+        """The run after the verdict that its loop has asked for, if any."""
+        stage, monitor, parts = run.memory
+        asks = run.status < Status.RUNNING
+        request = jnp.where(asks, run.status, monitor.ledger.request)
+        monitor = monitor._replace(ledger=monitor.ledger._replace(request=request))
+        run = run._replace(status=select(asks, Status.RUNNING, run.status), memory=())
+        run, monitor, moved = judge(objective, run, monitor, limits, until)
+
+        def restart(parts: tuple[Parts, ...]) -> tuple[Parts, ...]:
+            fresh = self._fresh(objective.recounted(), run.point)
+            # A method that had only settled keeps what it has learnt of the capacitors.
+            return tuple(
+                new._replace(control=select(request == STUCK, new.control, old.control))
+                for new, old in zip(fresh, parts, strict=True)
+            )
+
+        parts = when(moved & (run.status == Status.RUNNING), restart, parts)
+        return run._replace(memory=RelayMemory(stage, monitor, parts))
+
+    def _fresh(self, objective: Objective, point: Point) -> tuple[Parts, ...]:
+        parts = (start_parts(method, objective, point) for method in self.methods)
+        return tuple(self._stored(index, own) for index, own in enumerate(parts))
+
     def _hand_over(self, objective: Objective, run: Run) -> Run:
         """Move to the next method if this one is done. If there is none, being stuck is final."""
         stage, monitor, parts = run.memory
@@ -152,26 +173,3 @@ class Relay:
             stage, status = stage + done.astype(jnp.int32), select(done, Status.RUNNING, status)
         status = select(status == STUCK, Status.STALLED, status)
         return run._replace(status=status, memory=RelayMemory(stage, monitor, parts))
-
-
-def _verdict(objective: Objective, run: Run, limits: Limits, rounded: bool) -> Run:
-    """Settle a suspicion of convergence: confirm it, or let the run go on or stay stuck.
-
-    `rounded` says that the steps go on until rounding x changes f as much as they do. Such a change
-    is then negligible; where f tends to zero, it is far above the rounding of f itself.
-    """
-    monitor, stuck, settled = run.memory.monitor, run.status == STUCK, run.status == SETTLED
-    most = jnp.where(stuck | settled, jnp.int32(work_left(run, limits)), 0)
-    last = run.memory.stage == len(run.memory.parts) - 1
-    grade = stuck.astype(jnp.int32) * (1 + last.astype(jnp.int32))
-    negligible, point = monitor.negligible, run.point
-    if rounded:
-        negligible = negligible + sums(objective.precision.rounding(point))[0]
-    stationary, probes = certify(objective, point, monitor.length, negligible, most, grade)
-    status = select(settled, Status.RUNNING, run.status)
-    lost = stopping.ran_away(run.point, monitor)
-    status = select(stationary & ~lost, Status.CONVERGED, status)
-    status = select(stationary & lost & stuck & last, Status.UNBOUNDED, status)
-    recheck = jnp.where(settled, max_abs(run.point.grad) / 8, monitor.recheck)
-    memory = run.memory._replace(monitor=monitor._replace(recheck=recheck))
-    return run._replace(status=status, nfev=run.nfev + probes, memory=memory)

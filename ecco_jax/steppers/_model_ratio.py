@@ -12,9 +12,11 @@ from ecco_jax._numerics.tree import (
     where,
 )
 from ecco_jax._parts import MODEL, Decision, Flow, Trial
-from ecco_jax.steppers._rules import bounded
+from ecco_jax.steppers._rules import bounded, leaps
 
 _GROWTH = 16
+# Newton's step gains half of what its slope promises. One that gains under this share overshoots.
+_RINGING = 0.3
 
 
 class Caution(NamedTuple):
@@ -43,7 +45,10 @@ class ModelRatio:
         allowance = trial.resolution + jnp.finfo(trial.time_step.dtype).tiny
         ratio = (allowance - trial.change) / (allowance - trial.predicted)
         accept = trial.valid & (ratio > 1e-4) & (trial.change <= allowance)
+        accept &= ~leaps(trial)
         earned = jnp.maximum(1 / state.growth, 1 - (2 * jnp.minimum(ratio, 1) - 1) ** 3)
+        # With θ < 1 a long step overshoots by design, and at θ = ½ it rings for ever.
+        earned = jnp.where(trial.predicted > _RINGING * trial.slope, jnp.maximum(earned, 2), earned)
         refused = jnp.where(trial.valid, state.shrink, jnp.maximum(state.shrink, 4))
         time_step = bounded(trial.time_step / jnp.where(accept, earned, refused))
         # In a curved valley, full growth straight after a rejection only earns the next one.

@@ -1,0 +1,81 @@
+"""The account of gain against work, which says when to ask for a verdict."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ecco_jax._machine.noise import CLEARLY
+from ecco_jax._numerics.tree import sums
+from ecco_jax._problem.objective import Point, Precision
+
+# The first audit comes after this much work, and each later one after half as much again.
+_FIRST_AUDIT = 1000
+# A solve creeps if the work between two audits gains less than this share of f,
+_WORTHWHILE = 1e-4
+# and more than this share of what the work before did, so that no end is in sight.
+_CONVERGING = 0.02
+
+
+class Ledger(NamedTuple):
+    """What the default stopping test remembers. Work counts evaluations and products.
+
+    Attributes:
+        request: The verdict that is wanted next, or 0. See `stopping`.
+        due: The work after which a lack of gain is suspicious.
+        audit: The work at which the next audit comes; 0 in a ledger that is yet to be opened.
+        descent: The gain of the whole solve.
+        recent: The gain since it was last clear of the noise.
+        period: The gain since the last audit.
+        before: The gain between the last two.
+        scatter: How far f has lately strayed from what its gradient says.
+        grain: How much rounding could change f at the start.
+    """
+
+    request: Array
+    due: Array
+    audit: Array
+    descent: Array
+    recent: Array
+    period: Array
+    before: Array
+    scatter: Array
+    grain: Array
+
+    def credited(self, gain: Array, level: Array, work: Array, patient: bool) -> "Ledger":
+        """The ledger after a step, where the noise is `level`.
+
+        A `patient` one waits for an eighth more work after a clear gain; another for one step.
+        """
+        recent = self.recent + gain
+        clear = recent > CLEARLY * jnp.maximum(level, self.scatter)
+        return self._replace(
+            due=jnp.where(clear, work + 1 + (work >> 3 if patient else 0), self.due),
+            descent=self.descent + gain,
+            recent=jnp.where(clear, 0, recent),
+            period=self.period + gain,
+            scatter=jnp.where(clear, 0, self.scatter),
+        )
+
+    def worthwhile(self, value: Array) -> Array:
+        """The least gain that pays for the work between two audits, where f is `value`."""
+        return _WORTHWHILE * jnp.minimum(jnp.abs(value), self.descent)
+
+    def audited(self, value: Array, work: Array) -> tuple["Ledger", Array]:
+        """The ledger after an audit, if it is time for one; and whether that found a creep."""
+        now = work >= self.audit
+        creeps = (self.period < self.worthwhile(value)) & (self.period > _CONVERGING * self.before)
+        ledger = self._replace(
+            audit=jnp.where(now, jnp.maximum(work + (work >> 1), work), self.audit),
+            period=jnp.where(now, 0, self.period),
+            before=jnp.where(now, self.period, self.before),
+        )
+        return ledger, now & creeps
+
+
+def open_ledger(precision: Precision, point: Point, work: Array, request: Array) -> Ledger:
+    """The ledger of a solve that starts at `point`."""
+    (grain,) = sums(precision.rounding(point))
+    zero = jnp.zeros_like(grain)
+    grain += precision.value * jnp.abs(point.value).astype(zero.dtype)
+    return Ledger(request, work, work + _FIRST_AUDIT, zero, zero, zero, zero, zero, grain)
