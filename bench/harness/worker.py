@@ -41,10 +41,16 @@ def _serve(pipe: Connection) -> None:
 
 
 class Worker:
-    """Runs module-level functions in a child process with x64 on. Use it in a `with` block."""
+    """Runs module-level functions in a child process with x64 on. Use it in a `with` block.
 
-    def __init__(self, environment: dict[str, str] | None = None) -> None:
+    The child is renewed after `jobs` jobs, or with None only when it is closed or has died.
+    """
+
+    def __init__(
+        self, environment: dict[str, str] | None = None, jobs: int | None = _JOBS_PER_PROCESS
+    ) -> None:
         self._environment = environment or {}
+        self._limit = jobs
         self._process: Any = None
         self._jobs = 0
 
@@ -64,7 +70,7 @@ class Worker:
 
     def call(self, seconds: float, job: Callable[..., Any], *args: Any) -> Any:
         """`job(*args)`, or JobFailed if it fails or takes longer than `seconds`."""
-        if self._jobs >= _JOBS_PER_PROCESS:
+        if self._limit is not None and self._jobs >= self._limit:
             self.close()
         if self._process is None:
             context = multiprocessing.get_context("spawn")

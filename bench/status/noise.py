@@ -1,0 +1,58 @@
+"""Measurements of how finely an objective's values can be trusted near a point."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+Value = Callable[[np.ndarray], float]
+
+_ORDER = 6  # Of the differences.
+_POINTS = 11  # On each line.
+
+
+def _root_mean_square(samples: list[float]) -> float:
+    finite = [sample for sample in samples if math.isfinite(sample)]
+    return math.hypot(*finite) / math.sqrt(len(finite)) if finite else 0.0
+
+
+def _ulps(x: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    return np.nan_to_num(np.spacing(np.abs(x).astype(dtype)).astype(float))
+
+
+def against(noisy: Value, exact: Value, x: np.ndarray, dtype: np.dtype) -> float:
+    """The typical error of `noisy` within two roundings of x in `dtype`.
+
+    The mean is not taken off: where the values form a staircase, it is all that shows.
+    """
+    moves = np.random.default_rng(0).integers(-2, 3, (16, x.size)) * _ulps(x, dtype)
+    points = (x + moves).astype(dtype).astype(float)
+    return _root_mean_square([noisy(point) - exact(point) for point in points])
+
+
+def by_differences(value: Value, x: np.ndarray) -> float:
+    """The scatter of a float64 function, from differences that cancel its smooth part.
+
+    It uses three spacings, from the finest at which the values are not mostly the same.
+    """
+    rng, ulps = np.random.default_rng(0), _ulps(x, np.dtype(float))
+
+    def line(spacing: float) -> np.ndarray:
+        step = spacing * ulps * rng.choice([-1, 1], x.size)
+        return np.array([value(x + k * step) for k in np.arange(_POINTS) - _POINTS // 2])
+
+    for spacing in 8.0 ** np.arange(15):
+        if np.unique(first := line(spacing)).size > _POINTS // 2:
+            lines = [first, line(2 * spacing), line(3 * spacing)]
+            differences = np.diff(lines, _ORDER).ravel().tolist()
+            return _root_mean_square(differences) / math.sqrt(math.comb(2 * _ORDER, _ORDER))
+    return 0.0
+
+
+def rounding(value: Value, x: np.ndarray, dtype: np.dtype) -> float:
+    """The mean rise of f when each entry moves by one rounding. Opposite moves cancel the slope."""
+    moves = np.random.default_rng(0).choice([-1, 1], (8, x.size)) * _ulps(x, dtype)
+    f = value(x)
+    rises = [(value(x + move) - f + (value(x - move) - f)) / 2 for move in moves]
+    finite = [rise for rise in rises if math.isfinite(rise)]
+    return max(0.0, sum(finite) / len(finite)) if finite else 0.0
