@@ -63,6 +63,7 @@ def _measure(worker: Worker, batch: Batch, seed: int, seconds: float) -> Record:
         record = worker.call(seconds, _solve, batch, seed)
     except JobFailed as failure:
         reason = str(failure).splitlines()[0]
+        # An error is charged a little, so that a program that always raises ends soon.
         return {"lost": reason, "seconds": seconds if reason == "time cap" else seconds / 10}
     x, work, excess = record.pop("x"), record.pop("work", None), record.pop("excess", None)
     try:
