@@ -175,6 +175,22 @@ def measure(
     return Measures(trial, stride, quiet, grad_norm, size, optax.tree.size(step))
 
 
+def leapt(old: Point, new: Point, trial: Trial) -> Array:
+    """Whether a step may have crossed a pole, as that of x + 1/x. The flow never would.
+
+    Then f has fallen by more than the slope at either end allows. Beyond a long leap that is too
+    slight to see, so a step that does not bend up may not go far past zero either.
+    """
+    hidden = trial.change < 1.001 * jnp.minimum(trial.slope, trial.end_slope) - 1e3 * trial.resolution
+
+    def across(g: Array, x: Array, end: Array) -> Array:
+        return jnp.where((jnp.sign(x) * end < -2 * jnp.abs(x)), g * (end - x), 0)
+
+    (crossing,) = sums(jax.tree.map(across, old.grad, old.x, new.x))
+    far = (trial.end_slope < trial.slope) & (crossing < trial.slope / 2)
+    return (trial.slope < 0) & (hidden | far)
+
+
 def observe(
     precision: Precision,
     limits: Limits,

@@ -169,6 +169,9 @@ def attempt(
     _check_proposal(method, proposal)
     new = proposal.point
     measures = stopping.measure(objective.precision, monitor, old, proposal, parts.time_step)
+    if getattr(method.stepper, "wary", False):
+        valid = measures.trial.valid & ~stopping.leapt(old, new, measures.trial)
+        measures = measures._replace(trial=measures.trial._replace(valid=valid))
     decision = method.stepper.judge(parts.stepper, measures.trial)
     accept = jnp.asarray(decision.accept)
     moved = accept & measures.trial.valid

@@ -50,6 +50,11 @@ class Findings(NamedTuple):
         """Whether Gauss-Newton's curvature differs from the Hessian."""
         return self.terms is not None and self.terms.curved
 
+    @property
+    def signed(self) -> bool:
+        """Whether f has other terms than squares, so that it may fall without limit."""
+        return self.terms is None or bool(self.terms.others)
+
 
 @pytree_class
 class Auto:
@@ -85,9 +90,9 @@ class Auto:
     def plan(self, objective: Objective, x: PyTree, limits: Limits) -> Relay:
         findings, size = self.read(objective, x), optax.tree.size(x)
         if isinstance(sparsity := findings.sparsity, Sparsity):
-            return self._sparse(sparsity, size)
+            return self._sparse(sparsity, size, findings.signed)
         if self._may_be_dense(objective, x):
-            gauss_newton = Method(self.dense.control, Factored(None), TravelRatio(1))
+            gauss_newton = Method(self.dense.control, Factored(None), TravelRatio(1, findings.signed))
             return self._dense(gauss_newton if findings.curved else self.dense, size, limits)
         # Conjugate gradients gain on quasi-Newton steps only where those need more than n or so.
         patience = min(2 * size, 10_000)
@@ -120,12 +125,12 @@ class Auto:
             handover = jnp.where(affordable, jnp.int32(handover), UNLIMITED)
         return Relay((self.cheap, method), (handover,))
 
-    def _sparse(self, sparsity: Sparsity, size: int) -> Relay:
+    def _sparse(self, sparsity: Sparsity, size: int, wary: bool) -> Relay:
         # A small circuit's steps are cheap, and its risk is the wrong valley, so it starts with
         # care. A large one starts with Newton's step: damped ones let local folds form first.
         small = sparsity.blocks is not None and np.bincount(sparsity.blocks).max() <= _ALWAYS_DENSE
         control, stepper = (
-            (Relative(), TravelRatio(1)) if small else (Levelled(), TravelRatio(1e10))
+            (Relative(), TravelRatio(1, wary)) if small else (Levelled(), TravelRatio(1e10, wary))
         )
         if sparsity.blocks is None:
             method = Method(control, Factored(sparsity), stepper)

@@ -120,7 +120,12 @@ class SideBySide:
             course = select(accept, passed, own.course.refused(step.passive))
             return accept, Circuits(course, time_step, stepper)
 
-        accept, onward = judged(step.passive & jnp.isfinite(change))
+        valid = step.passive & jnp.isfinite(change)
+        if getattr(self.stepper, "wary", False):
+            # A block that curves up, and yet falls below its tangent, may have leapt a pole.
+            along = blocks.sum(ravel_pytree(flow.point.grad)[0] * vector)
+            valid &= ~((predicted >= slope) & (change < jnp.minimum(slope, along) - noise))
+        accept, onward = judged(valid)
         end = objective.evaluate(step.end(jnp.where(blocks.spread(accept), vector, 0)))
         # If the whole is rejected, the blocks at fault back off; or all do, if none is known to be.
         spoilt = ~jnp.isfinite(blocks.sum(0 * ravel_pytree(end.grad)[0]))

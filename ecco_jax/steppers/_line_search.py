@@ -14,21 +14,21 @@ from ecco_jax._numerics.tree import (
     where,
 )
 from ecco_jax._parts import EULER, Decision, Flow, Scalar, Trial
-from ecco_jax.steppers._rules import bounded, decreases, leaps
+from ecco_jax.steppers._rules import bounded, decreases
 
 
 @pytree_class
 class LineSearch:
     name: ClassVar = "steppers.line_search"
     needs: ClassVar = (EULER,)
+    wary: ClassVar = True
     c: Scalar
 
     def init(self, flow: Flow) -> tuple[Array, PyTree]:
         return jnp.ones((), dtype_of(flow.point.x)), ()
 
     def judge(self, state: PyTree, trial: Trial) -> Decision:
-        leap = leaps(trial)
-        accept = decreases(trial, self.c) & ~leap
+        accept = decreases(trial, self.c)
         # The minimiser of the cubic through both ends' values and slopes, as a share of the step.
         value, end = trial.change / -trial.slope, trial.end_slope / -trial.slope
         bend = end - 1 - 3 * value
@@ -36,5 +36,5 @@ class LineSearch:
         share = clip(1 - (end + root - bend) / (end + 1 + 2 * root), 0.1, 0.5)
         straight = trial.end_slope <= 0.9 * trial.slope
         onward = where(straight, 4 * trial.time_step, 1.0)
-        time_step = select(accept, onward, where(leap, 0.5, share) * trial.time_step)
+        time_step = select(accept, onward, share * trial.time_step)
         return Decision(accept, bounded(time_step), (), jnp.abs(1 + 2 * value))

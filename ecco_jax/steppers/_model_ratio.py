@@ -12,7 +12,7 @@ from ecco_jax._numerics.tree import (
     where,
 )
 from ecco_jax._parts import MODEL, Decision, Flow, Trial
-from ecco_jax.steppers._rules import bounded, leaps
+from ecco_jax.steppers._rules import bounded
 
 _GROWTH = 16
 # Newton's step gains half of what its slope promises. One that gains under this share overshoots.
@@ -30,6 +30,7 @@ class Caution(NamedTuple):
 class ModelRatio:
     name: ClassVar = "steppers.model_ratio"
     needs: ClassVar = (MODEL,)
+    wary: ClassVar = True
 
     def init(self, flow: Flow) -> tuple[Array, Caution]:
         # Even with no curvature, the first step changes no variable by more than 30%.
@@ -45,7 +46,6 @@ class ModelRatio:
         allowance = trial.resolution + jnp.finfo(trial.time_step.dtype).tiny
         ratio = (allowance - trial.change) / (allowance - trial.predicted)
         accept = trial.valid & (ratio > 1e-4) & (trial.change <= allowance)
-        accept &= ~leaps(trial)
         earned = jnp.maximum(1 / state.growth, 1 - (2 * jnp.minimum(ratio, 1) - 1) ** 3)
         # With θ < 1 a long step overshoots by design, and at θ = ½ it rings for ever.
         earned = jnp.where(trial.predicted > _RINGING * trial.slope, jnp.maximum(earned, 2), earned)

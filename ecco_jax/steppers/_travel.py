@@ -37,12 +37,13 @@ class TravelRatio:
     at once. So Δt can start high, and an easy problem takes Newton's steps from the first.
 
     All of it is elementwise, so that separate blocks can each have their own. The first Δt is
-    `boldness` times a cautious one.
+    `boldness` times a cautious one. A sum of squares has no pole to leap, and need not be `wary`.
     """
 
     name: ClassVar = "the stepper of auto's structured steps"
     needs: ClassVar = (MODEL,)
     boldness: float = dataclasses.field(metadata=STATIC)
+    wary: bool = dataclasses.field(default=False, metadata=STATIC)
 
     def init(self, flow: Flow) -> tuple[Array, Stride]:
         # Even with no curvature, a step of this Δt changes no variable by over 30% of its size.
