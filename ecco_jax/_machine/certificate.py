@@ -34,7 +34,7 @@ from ecco_jax._problem.objective import Objective, Point
 
 # Up to this many variables every direction is probed, whatever the solve has cost.
 ALWAYS_COMPLETE = 16
-_JIGGLES = 2
+JIGGLES = 2
 _MOST_LENGTHS = 12
 _NOISE, _DIRECTIONS, _LINE, _DONE = range(4)
 
@@ -48,6 +48,7 @@ class Findings(NamedTuple):
         promise: The decrease that Newton's step should bring.
         stride: That step's largest entry, as a share of that variable or of the length.
         noise: The noise of f.
+        shock: How much a few roundings of x bend f, on the milder side.
         kinked: The slope of f jumps at the candidate.
         edge: f is not finite close to it.
         contradicted: f rose along Newton's step, though the slopes at both ends say it fell.
@@ -60,6 +61,7 @@ class Findings(NamedTuple):
     promise: Array
     stride: Array
     noise: Noise
+    shock: Array
     kinked: Array
     edge: Array
     contradicted: Array
@@ -78,6 +80,7 @@ class _Search(NamedTuple):
     evaluations: Array
     move: PyTree
     noise: Noise
+    shock: Array
     units: PyTree
     directions: Directions
     length: Array
@@ -114,7 +117,7 @@ def search(
 
     def jiggle(index: Array) -> PyTree:
         def leaf(x: Array, g: Array, eps: Array, share: Array) -> Array:
-            down = jnp.where(index == 0, g > 0, share * 64 % 1 > 0.5)
+            down = (g > 0) == (index == 0)
             return jnp.where(down, -eps, eps) * (1 + share) * jnp.abs(x)
 
         return jax.tree.map(leaf, here.x, here.grad, eps, scramble(here.x, index))
@@ -126,6 +129,8 @@ def search(
         grain = dot(jax.tree.map(jnp.abs, probe.step), turns) / 36
         noise = state.noise.seen(probe.defect)
         noise = noise._replace(grain=jnp.maximum(noise.grain, grain))
+        jump = jnp.abs(probe.change)
+        shock = jnp.maximum(jnp.abs(probe.bend), jnp.where(jump > noise.most, jump, 0))
         turns = optax.tree.add(state.units, turns)
         wanted, top = directions.aim(noise), jnp.maximum(max_abs(here.x), length)
 
@@ -140,12 +145,13 @@ def search(
         found = state.directions
         if complete is not True:
             found = directions.stirred(found, units, noise)
-        over = state.tries + 1 >= _JIGGLES
+        over = state.tries + 1 >= JIGGLES
         return state._replace(
             stage=state.stage + over.astype(jnp.int32),
             tries=jnp.where(over, 0, state.tries + 1),
             move=select(over, directions.seed(found, units, complete), jiggle(state.tries + 1)),
             noise=noise,
+            shock=jnp.where(finite, jnp.minimum(state.shock, shock), state.shock),
             units=select(over, units, turns),
             directions=found._replace(drive=select(over, found.drive, here.grad)),
         )
@@ -205,7 +211,7 @@ def search(
 
     zero, none = jnp.zeros_like(length), jnp.int32(0)
     state = _Search(
-        *(none, none, none, jiggle(none), noise, filled_like(here.x)),
+        *(none, none, none, jiggle(none), noise, zero + jnp.inf, filled_like(here.x)),
         *(directions.no_directions(here), zero + 1, point, zero, jnp.array(False)),
     )
     state = packed_loop(lambda s: (s.stage < _DONE) & (s.evaluations < most), lap, state)
@@ -214,6 +220,6 @@ def search(
         jax.tree.map(lambda s, x: s / jnp.maximum(jnp.abs(x), length), found.newton, here.x)
     )
     return Findings(
-        *(state.best, state.drop, found.gain, stride, state.noise, found.kinked, found.edge),
+        *(state.best, state.drop, found.gain, stride, state.noise, state.shock, found.kinked, found.edge),
         *(state.contradicted, state.stage == _DONE, state.evaluations),
     )

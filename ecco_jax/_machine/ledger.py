@@ -9,12 +9,13 @@ from ecco_jax._machine.noise import CLEARLY
 from ecco_jax._numerics.tree import sums
 from ecco_jax._problem.objective import Point, Precision
 
-# The first audit comes after this much work, and each later one after half as much again.
-_FIRST_AUDIT = 1000
-# A solve creeps if the work between two audits gains less than this share of f,
-_WORTHWHILE = 1e-4
-# and more than this share of what the work before did, so that no end is in sight.
-_CONVERGING = 0.02
+# The first audit comes after this much work, and each later one after half as much again. A period
+# has at least the second number of steps.
+_FIRST_AUDIT, _LEAST_STEPS = 400, 10
+# A solve creeps if a period gains less than this share of f,
+_WORTHWHILE = 3e-4
+# and more than this share of what the one before did, so that no end is in sight.
+_CONVERGING = 0.2
 
 
 class Ledger(NamedTuple):
@@ -24,6 +25,7 @@ class Ledger(NamedTuple):
         request: The verdict that is wanted next, or 0. See `stopping`.
         due: The work after which a lack of gain is suspicious.
         audit: The work at which the next audit comes; 0 in a ledger that is yet to be opened.
+        steps: The steps since the last one.
         descent: The gain of the whole solve.
         recent: The gain since it was last clear of the noise.
         period: The gain since the last audit.
@@ -35,6 +37,7 @@ class Ledger(NamedTuple):
     request: Array
     due: Array
     audit: Array
+    steps: Array
     descent: Array
     recent: Array
     period: Array
@@ -51,6 +54,7 @@ class Ledger(NamedTuple):
         clear = recent > CLEARLY * jnp.maximum(level, self.scatter)
         return self._replace(
             due=jnp.where(clear, work + 1 + (work >> 3 if patient else 0), self.due),
+            steps=self.steps + (gain != 0).astype(jnp.int32),
             descent=self.descent + gain,
             recent=jnp.where(clear, 0, recent),
             period=self.period + gain,
@@ -61,16 +65,20 @@ class Ledger(NamedTuple):
         """The least gain that pays for the work between two audits, where f is `value`."""
         return _WORTHWHILE * jnp.minimum(jnp.abs(value), self.descent)
 
-    def audited(self, value: Array, work: Array) -> tuple["Ledger", Array]:
-        """The ledger after an audit, if it is time for one; and whether that found a creep."""
-        now = work >= self.audit
-        creeps = (self.period < self.worthwhile(value)) & (self.period > _CONVERGING * self.before)
+    def audited(self, value: Array, work: Array) -> tuple["Ledger", Array, Array]:
+        """The ledger after an audit, if it is time for one; and what that found.
+
+        The second result says that no end is in sight, and the third that the solve creeps too.
+        """
+        now = (work >= self.audit) & (self.steps >= _LEAST_STEPS)
+        endless = now & (self.period > _CONVERGING * self.before) & (self.before > 0)
         ledger = self._replace(
             audit=jnp.where(now, jnp.maximum(work + (work >> 1), work), self.audit),
+            steps=jnp.where(now, 0, self.steps),
             period=jnp.where(now, 0, self.period),
             before=jnp.where(now, self.period, self.before),
         )
-        return ledger, now & creeps
+        return ledger, endless, endless & (self.period < self.worthwhile(value))
 
 
 def open_ledger(precision: Precision, point: Point, work: Array, request: Array) -> Ledger:
@@ -78,4 +86,4 @@ def open_ledger(precision: Precision, point: Point, work: Array, request: Array)
     (grain,) = sums(precision.rounding(point))
     zero = jnp.zeros_like(grain)
     grain += precision.value * jnp.abs(point.value).astype(zero.dtype)
-    return Ledger(request, work, work + _FIRST_AUDIT, zero, zero, zero, zero, zero, grain)
+    return Ledger(request, work, work + _FIRST_AUDIT, 0 * work, zero, zero, zero, zero, zero, grain)

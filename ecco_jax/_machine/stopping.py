@@ -23,6 +23,7 @@ from ecco_jax._problem.objective import Point, Precision
 SETTLED = -2
 STUCK = -3
 CREEPING = -4
+ENDLESS = -5
 
 MAX_TRIALS = 2000
 
@@ -223,9 +224,10 @@ def observe(
 
     settled: Array | bool = False
     creeping: Array | bool = False
+    endless: Array | bool = False
     if limits.gtol is None:
         ledger, settled = _account(precision, monitor, measures, value, moved, straight, work)
-        ledger, creeping = ledger.audited(value, work)
+        ledger, endless, creeping = ledger.audited(value, work)
         monitor, stuck = monitor._replace(ledger=ledger), stuck | moved & (grad_norm == 0)
     small = False if limits.ftol is None else moved & (jnp.abs(trial.change) < limits.ftol)
     unbounded = moved & (trial.change < 0) & (jnp.maximum(-value, size) > monitor.horizon)
@@ -233,10 +235,11 @@ def observe(
         (accept & ~trial.valid, Status.NONFINITE),
         (moved & _small_gradient(grad_norm, limits), Status.CONVERGED),
         (unbounded, Status.UNBOUNDED),
+        (creeping, CREEPING),
         (stuck, STUCK),
         (small, Status.SMALL_DECREASE),
-        (creeping, CREEPING),
         (settled, SETTLED),
+        (endless, ENDLESS),
     )
     monitor = monitor._replace(
         trials=jnp.where(accept, 0, monitor.trials + 1),

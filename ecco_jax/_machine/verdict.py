@@ -10,19 +10,19 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from ecco_jax._machine.certificate import ALWAYS_COMPLETE, Findings, search
+from ecco_jax._machine.certificate import ALWAYS_COMPLETE, JIGGLES, Findings, search
 from ecco_jax._machine.history import Record
 from ecco_jax._machine.ledger import Ledger
 from ecco_jax._machine.noise import CLEARLY, Noise
 from ecco_jax._machine.status import Status
-from ecco_jax._machine.stopping import CREEPING, SETTLED, STUCK, Limits, Monitor, first_status, refreshed
+from ecco_jax._machine.stopping import CREEPING, ENDLESS, SETTLED, STUCK, Limits, Monitor, first_status, refreshed
 from ecco_jax._machine.trial import Run, remember, work_left
 from ecco_jax._numerics.tree import max_abs, select
 from ecco_jax._problem.objective import Objective
 
 
 def judge(
-    objective: Objective, run: Run, monitor: Monitor, limits: Limits, until: Array
+    objective: Objective, run: Run, monitor: Monitor, limits: Limits, until: Array, signed: bool
 ) -> tuple[Run, Monitor, Array]:
     """Answer the ledger's request, if it has one. The last result says that the solve has moved.
 
@@ -34,6 +34,8 @@ def judge(
     noise = Noise.of(objective.precision, point.value, ledger.descent, monitor.negligible)
     effort = jnp.where(request == SETTLED, jnp.maximum(work >> 4, 3), jnp.maximum(work >> 2, 16))
     most = jnp.where(asked, jnp.int32(work_left(run, limits)), 0)
+    glance = request == ENDLESS
+    most = jnp.where(glance, jnp.minimum(most, JIGGLES), most)
     found = search(objective, point, noise, monitor.length, effort, most)
 
     noise, value = found.noise, point.value.astype(found.drop.dtype)
@@ -47,15 +49,15 @@ def judge(
     arrived = found.stride <= 4 * max(jax.tree.leaves(objective.precision.x)) ** 0.5
     faded = (stake <= CLEARLY * monitor.negligible) & (arrived | ~clear | (request == CREEPING))
     steady = found.finished & (level | faded) & ~found.kinked & ~found.edge
-    lost = _ran_away(found, ledger, value)
 
     moved = may_move & (found.drop > 0)
     enough = jnp.where(request == CREEPING, ledger.worthwhile(value), 0)
     onward = (clear | refining) & (found.drop > enough)
     # A method that has only settled gets one more chance after a search that came to nothing.
     stuck = found.finished & ~onward & ((request != SETTLED) | (monitor.recheck == 0))
+    lost = signed and _singular(objective, found, ledger, value, steady, stuck | glance) & asked
     status = first_status(
-        (lost & (steady | stuck), Status.UNBOUNDED), (steady, Status.CONVERGED), (stuck, STUCK)
+        (lost, Status.UNBOUNDED), (steady, Status.CONVERGED), (stuck, STUCK)
     )
     end = select(moved, found.point, point)
     run = run._replace(
@@ -75,16 +77,24 @@ def judge(
         due=jnp.where(onward, ledger.due, work + 1 + (work >> 2)),
         scatter=noise.level,
     )
+    glanced = monitor._replace(ledger=monitor.ledger._replace(request=0 * request))
     judged = select(onward, refreshed(monitor, run.nit), monitor)._replace(
         recheck=jnp.where(onward, found.promise / 4 + noise.level, 0), ledger=ledger
     )
-    return remember(run, record, moved), select(asked, judged, monitor), moved & onward
+    return remember(run, record, moved), select(asked, select(glance, glanced, judged), monitor), moved & onward
 
 
-def _ran_away(found: Findings, ledger: Ledger, value: Array) -> Array:
-    """Whether f has plunged until only the rounding of x holds it back.
+def _singular(
+    objective: Objective, found: Findings, ledger: Ledger, value: Array, steady: Array, endless: Array
+) -> Array:
+    """Whether f has fallen into a funnel, which grows narrower without end.
 
-    The noise is then a fair share of the whole descent, and far more than it was at the start.
+    Its width is then next to nothing beside x, as it was not at the start. A solve that is `steady`
+    is held back only by the rounding of x, and one that is `endless` is still on its way down.
     """
-    grain = found.noise.grain
-    return (value < 0) & (grain > 1e-4 * ledger.descent) & (grain > 100 * ledger.grain)
+    eps, shock = objective.precision.value, found.shock
+    held = (shock > 3e-3 * ledger.descent) & (shock > 3e3 * ledger.grain)
+    narrow = shock > 1e8 * eps * (eps * ledger.descent + ledger.grain)
+    # Where f tends to zero, rounding x changes it by as much as is left.
+    fallen = (ledger.descent > 0) & ((value < 0) | (value > found.noise.grain * 100))
+    return fallen & (held | narrow & endless & ~steady & ~found.kinked) & jnp.isfinite(shock)

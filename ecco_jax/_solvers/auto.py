@@ -88,7 +88,12 @@ class Auto:
         return Findings(terms, found)
 
     def plan(self, objective: Objective, x: PyTree, limits: Limits) -> Relay:
-        findings, size = self.read(objective, x), optax.tree.size(x)
+        findings = self.read(objective, x)
+        relay = self._relay(findings, objective, x, limits)
+        return dataclasses.replace(relay, signed=findings.signed)
+
+    def _relay(self, findings: Findings, objective: Objective, x: PyTree, limits: Limits) -> Relay:
+        size = optax.tree.size(x)
         if isinstance(sparsity := findings.sparsity, Sparsity):
             return self._sparse(sparsity, size, findings.signed)
         if self._may_be_dense(objective, x):

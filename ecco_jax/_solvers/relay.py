@@ -1,5 +1,6 @@
 """The loops around the state machine's trials: one for each method, and a verdict between them."""
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ from ecco_jax._machine.trial import (
     start_parts,
 )
 from ecco_jax._machine.verdict import judge
-from ecco_jax._numerics.classes import pytree_class
+from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.devices import seldom, when, while_loop
 from ecco_jax._numerics.packing import packed_loop
 from ecco_jax._numerics.tree import PyTree, select
@@ -46,10 +47,12 @@ class Relay:
     `handovers` in steps. Each has its own loop, because `vmap` would run both arms of a branch.
     A later method keeps a dense Hessian only while its loop runs, so that a solve which never gets
     that far does not pay for one. If its control is of the first's kind, the two share a state.
+    Unless f is `signed` it is known to be a sum of squares, which cannot fall without limit.
     """
 
     methods: tuple[Method, ...]
     handovers: tuple[int | Array, ...] = ()
+    signed: bool = dataclasses.field(default=True, metadata=STATIC)
 
     def start(self, objective: Objective, run: Run, limits: Limits) -> Run:
         objective, point = objective.recounted(), run.point
@@ -139,7 +142,7 @@ class Relay:
         request = jnp.where(asks, run.status, monitor.ledger.request)
         monitor = monitor._replace(ledger=monitor.ledger._replace(request=request))
         run = run._replace(status=select(asks, Status.RUNNING, run.status), memory=())
-        run, monitor, moved = judge(objective, run, monitor, limits, until)
+        run, monitor, moved = judge(objective, run, monitor, limits, until, self.signed)
 
         def restart(parts: tuple[Parts, ...]) -> tuple[Parts, ...]:
             fresh = self._fresh(objective.recounted(), run.point)
