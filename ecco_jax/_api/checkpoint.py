@@ -2,34 +2,25 @@
 
 import json
 import os
-import uuid
-import zipfile
-import zlib
-from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ecco_jax._api import migration
+from ecco_jax._api import archive, migration
 from ecco_jax._api.stepping import FORMAT_VERSION, State
 from ecco_jax._solvers.relay import RelayMemory
 
 _HEADER = "header"
 _FORMAT = "ecco_jax.State"
-# What zipfile, NumPy and json raise on bytes that are not what they expect.
-_UNREADABLE = (
-    *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError),
-    *(KeyError, TypeError, ValueError),
-)
 
 
 def save(path: str | os.PathLike[str], state: State) -> None:
     """Write `state` to `path`, for `load`. An existing file is replaced whole or not at all.
 
     Args:
-        path: The file, named exactly so. Its folder must exist.
+        path: The file, named exactly so. Its folder must exist. If it does too, it keeps its mode.
         state: From `init` or `step`, or a `vmap` batch of them.
 
     >>> import tempfile
@@ -49,18 +40,7 @@ def save(path: str | os.PathLike[str], state: State) -> None:
         "dtypes": {key: str(leaf.dtype) for key, leaf in leaves.items()},
     }
     arrays[_HEADER] = np.array(json.dumps(header))
-    target = Path(path).resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save to {path}: there is no folder {target.parent}.")
-    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with open(draft, "xb") as file:
-            np.savez(file, **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, target)
-    finally:
-        draft.unlink(missing_ok=True)
+    archive.write(path, arrays)
 
 
 def load(path: str | os.PathLike[str], like: State) -> State:
@@ -142,8 +122,12 @@ def _to_numpy(key: str, leaf: Any) -> np.ndarray:
             "state with Orbax."
         )
     array = np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
-    # NumPy's format has no name for bfloat16 and its kin, so their bits are stored.
-    return array.view(f"u{array.itemsize}") if array.dtype.isbuiltin == 2 else array
+    return array.view(_stored_as(array.dtype))
+
+
+def _stored_as(dtype: np.dtype) -> np.dtype:
+    """NumPy's format has no name for bfloat16 and its kin, so their bits are stored."""
+    return np.dtype(f"u{dtype.itemsize}") if dtype.isbuiltin == 2 else dtype
 
 
 def _to_jax(array: np.ndarray, like: Any) -> jax.Array:
@@ -163,13 +147,14 @@ def _read(path: str | os.PathLike[str]) -> tuple[dict[str, str], dict[str, np.nd
     """The dtypes and the arrays in a file."""
     with open(path, "rb") as file:
         try:
-            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-                header = json.loads(str(archive[_HEADER]))
+            with archive.Archive(file) as stored:
+                header = json.loads(str(stored.array(_HEADER)))
                 if header["format"] != _FORMAT:
                     raise ValueError(f"its format is {header['format']!r}")
                 if header["version"] <= FORMAT_VERSION:
-                    return header["dtypes"], {key: archive[key] for key in header["dtypes"]}
-        except _UNREADABLE as error:
+                    dtypes = dict(header["dtypes"])
+                    return dtypes, {key: _typed(stored, key, dtypes[key]) for key in dtypes}
+        except archive.UNREADABLE as error:
             raise ValueError(
                 f"{path} was not written by ecco_jax.save, or is truncated or damaged: {error}"
             ) from error
@@ -179,15 +164,24 @@ def _read(path: str | os.PathLike[str]) -> tuple[dict[str, str], dict[str, np.nd
     )
 
 
+def _typed(stored: archive.Archive, key: str, name: str) -> np.ndarray:
+    """The array under `key`, which the file's header says is of the dtype `name`."""
+    array = stored.array(key)
+    dtype = _stored_as(np.dtype("uint32" if name[:4] == "key<" else name))
+    if array.dtype.kind not in "biufc" or array.dtype.newbyteorder("=") != dtype:
+        raise ValueError(f"{key} is listed as {name} and stored as {array.dtype}")
+    return array
+
+
 def _difference(stored: dict[str, tuple[str, np.ndarray]], wanted: dict[str, Any]) -> str | None:
     """The first way in which the stored arrays do not fit, in words."""
     for key in sorted(stored.keys() ^ wanted.keys()):
         return f"Only {'the file' if key in stored else 'like'} has state{key}."
     for key, leaf in wanted.items():
         dtype, array = stored[key]
-        shape = array.shape[:-1] if _is_key(leaf) else array.shape
-        if shape != leaf.shape:
-            return f"state{key} has shape {shape} in the file and {leaf.shape} in like."
+        shape = jax.eval_shape(jax.random.key_data, leaf).shape if _is_key(leaf) else leaf.shape
+        if array.shape != shape:
+            return f"state{key} has shape {array.shape} in the file and {shape} in like."
         if jax.dtypes.canonicalize_dtype(array.dtype.name).itemsize < array.itemsize:
             return f"state{key} is {dtype} in the file, which needs jax_enable_x64 turned on."
         if dtype != str(leaf.dtype):
