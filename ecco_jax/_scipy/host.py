@@ -35,8 +35,26 @@ def _fits_single(value: float) -> bool:
     return abs(value) < 1e38 and float(np.float32(value)) == value
 
 
+def _second_derivative(hess: Any) -> Any:
+    """`hess` as a function or a scheme, or None if the solver is to do without."""
+    from scipy.optimize import HessianUpdateStrategy
+
+    if isinstance(hess, HessianUpdateStrategy):
+        return None  # It asks for quasi-Newton steps, which the solver has its own way to take.
+    if hess is None or callable(hess) or (isinstance(hess, str) and hess in _SCHEMES):
+        return hess
+    raise TypeError(
+        "hess must be a function, '2-point', '3-point', a HessianUpdateStrategy such as BFGS(), "
+        f"or None; got {hess!r:.60}."
+    )
+
+
 class Functions:
-    """`fun`, `jac`, `hess` and `hessp` of one solve. A call answers the solver's `ask`."""
+    """`fun`, `jac`, `hess` and `hessp` of one solve. A call answers the solver's `ask`.
+
+    Attributes:
+        origin: What a call adds to the solver's x. The other methods take the user's x.
+    """
 
     def __init__(
         self, fun: Callable[..., Any], x0: np.ndarray, args: tuple, jac: Any, hess: Any, hessp: Any
@@ -44,11 +62,7 @@ class Functions:
         for name, given in ("jac", jac), ("hessp", hessp):
             if given is not None and not callable(given):
                 raise TypeError(f"{name} must be a function or None; got {given!r:.60}.")
-        if not (hess is None or callable(hess) or hess in _SCHEMES):
-            raise TypeError(
-                f"hess must be a function, '2-point', '3-point' or None; got {hess!r:.60}. For a "
-                "quasi-Newton approximation, leave it out."
-            )
+        hess = _second_derivative(hess)
         self._fun, self._jac, self._hess, self._hessp, self._args = fun, jac, hess, hessp, args
         self.nfev = self.njev = self.nhev = 0
         self.second_order = hess is not None or hessp is not None
@@ -56,12 +70,16 @@ class Functions:
         self.value = _remembering(self._value, self._kept)
         self.gradient = _remembering(self._gradient, self._kept)
         self._hessian = _remembering(self._call_hess, 1)
-        self._x0, self._double = x0, False
+        self._double, self.origin = False, np.zeros_like(x0)
         self.eps = self._precision(x0)
-        self.differences = differences(self.value, self.eps, x0)
+        self._start, self._first = self.value(x0), differences(self.value, self.eps, x0)
+        if jac is None:
+            self._first = self._first.measured(x0)
+        self.differences = self._first
 
     def __call__(self, x: np.ndarray, vectors: np.ndarray | None = None) -> Sequence[np.ndarray]:
         """The value and gradient at `x`, or the Hessian's products with `vectors` there."""
+        x = x + self.origin
         if vectors is None:
             return self.evaluate(x)
         rows = vectors.reshape(-1, vectors.shape[-1])
@@ -75,7 +93,7 @@ class Functions:
 
     def refine(self, x: np.ndarray) -> None:
         """From now on, use finite differences that suit the noise of f near `x`."""
-        self.differences = differences(self.value, self.eps, self._x0).refined(x, self.value(x))
+        self.differences = self._first.refined(x, self.value(x), self._start - self.value(x))
         self.gradient = _remembering(self._gradient, self._kept)
 
     def _precision(self, x0: np.ndarray) -> float:
@@ -117,12 +135,15 @@ class Functions:
         products = np.zeros(rows.shape)
         if not (np.all(np.isfinite(x)) and np.all(np.isfinite(rows))):
             return products + np.nan
-        if callable(self._hess):
-            hessian = self._hessian(x)
+        hessian = self._hessian(x) if callable(self._hess) else None
+        if hessian is not None and not hasattr(hessian, "matvec"):
             with np.errstate(all="ignore"):
                 return _real("hess", hessian @ rows.T, rows.T.shape).T
         for index in np.flatnonzero(rows.any(axis=1)):
-            if self._hess is None:
+            if hessian is not None:
+                # Given a matrix, an operator would hand its `matvec` columns of shape (n, 1).
+                products[index] = _real("hess", hessian.matvec(rows[index].copy()), x.shape)
+            elif self._hess is None:
                 self.nhev += 1
                 product = self._hessp(x.copy(), rows[index].copy(), *self._args)
                 products[index] = _real("hessp", product, x.shape)
@@ -133,7 +154,7 @@ class Functions:
     def _gradient_difference(self, x: np.ndarray, vector: np.ndarray) -> np.ndarray:
         central = self._hess == "3-point"
         accuracy = self.eps ** (2 / 3 if self._jac is None else 1)
-        sizes = np.maximum(np.abs(x), self.differences.floor)
+        sizes = self.differences.sizes(x)
         step = accuracy ** (1 / 3 if central else 1 / 2) / np.max(np.abs(vector) / sizes)
         ahead = self.gradient(x + step * vector)
         behind = self.gradient(x - step * vector if central else x)

@@ -37,7 +37,7 @@ def scipy_method(
     args: tuple[Any, ...] = (),
     *,
     jac: Callable[..., Any] | None = None,
-    hess: Callable[..., Any] | str | None = None,
+    hess: Any = None,
     hessp: Callable[..., Any] | None = None,
     bounds: Any = None,
     constraints: Any = (),
@@ -52,7 +52,7 @@ def scipy_method(
     """Pass this as `method` to `scipy.optimize.minimize`. JAX never traces the functions.
 
     The arguments up to `tol` are SciPy's. With no `jac`, gradients are central differences.
-    `bounds` and `constraints` are refused. The rest are entries of SciPy's `options`.
+    Finite `bounds`, and `constraints`, are refused. The rest are entries of SciPy's `options`.
 
     Args:
         gtol: Succeed once max|g| ≤ gtol. It defaults to `tol`; with neither, the solve goes on
@@ -103,7 +103,7 @@ scipy_method.lower = lambda: "trust-constr"  # type: ignore[attr-defined]
 
 
 def _refuse_constraints(bounds: Any, constraints: Any) -> None:
-    if bounds is not None:
+    if bounds is not None and not _unbounded(bounds):
         raise ValueError(
             "ecco_jax.scipy_method is unconstrained and cannot keep to bounds. Use "
             "method='L-BFGS-B', or change variables, as in x = exp(u) for x > 0."
@@ -113,6 +113,21 @@ def _refuse_constraints(bounds: Any, constraints: Any) -> None:
             "ecco_jax.scipy_method is unconstrained and cannot keep to constraints. Use "
             "method='SLSQP' or 'trust-constr', or add a penalty to fun."
         )
+
+
+def _unbounded(bounds: Any) -> bool:
+    """Whether a `Bounds`, or a sequence of pairs, leaves every variable free."""
+    try:
+        if hasattr(bounds, "lb"):
+            lower, upper = np.ravel(bounds.lb), np.ravel(bounds.ub)
+        else:
+            lower, upper = np.array([(low, high) for low, high in bounds], object).reshape(-1, 2).T
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"bounds must be a Bounds or a sequence of (min, max) pairs; got {bounds!r:.60}."
+        ) from error
+    sides = (lower, -np.inf), (upper, np.inf)
+    return all(limit is None or limit == free for limits, free in sides for limit in limits)
 
 
 def _start(x0: Any) -> np.ndarray:
@@ -148,6 +163,17 @@ def _watcher(callback: Callable[..., Any]) -> _Watch:
     return watch
 
 
+def _solve_nearby(
+    functions: Functions, x: np.ndarray, method: AnyMethod, limits: Limits, watch: _Watch | None
+) -> tuple[np.ndarray, Status, int]:
+    """The solver judges a step beside |x|, so put a narrow variable's origin one width away."""
+    widths = functions.differences.widths
+    functions.origin = origin = np.where(widths < np.abs(x) / 2, x - widths, 0.0)
+    shifted = None if watch is None else lambda offset, value: watch(offset + origin, value)
+    offset, status, steps = solve(functions, x - origin, method, limits, shifted)
+    return offset + origin, status, steps
+
+
 def _solve_by_differences(
     functions: Functions, x: np.ndarray, method: AnyMethod, limits: Limits, watch: _Watch | None
 ) -> tuple[np.ndarray, Status, int]:
@@ -156,7 +182,7 @@ def _solve_by_differences(
     start, floor = functions.value(x), functions.differences.floor
     for attempt in range(_MOST_ATTEMPTS):
         left = limits._replace(max_steps=limits.max_steps - nit)
-        x, status, steps = solve(functions, x, method, left, watch)
+        x, status, steps = _solve_nearby(functions, x, method, left, watch)
         nit += steps
         if status not in (Status.CONVERGED, Status.STALLED):
             return x, status, nit
