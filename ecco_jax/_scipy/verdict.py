@@ -49,7 +49,9 @@ class Survey:
         if gtol is not None:
             return max(slope, error) <= gtol and (smooth or near.bend * near.step <= gtol)
         tolerance = max(256 * self._differences.eps, 1e-7)
-        close = slope + error <= tolerance * max(size, self._differences.floor[index]) * near.bend
+        width, rounding = self._differences.widths[index], 4 * self._differences.eps * size
+        way = max(tolerance * min(max(size, self._differences.floor[index]), width), rounding)
+        close = slope + error <= way * near.bend
         # Or else f cannot show the rest of the way, and that way is short.
         hidden = slope * slope <= 2 * _SIGNIFICANT * self._noise * near.bend
         short = slope + error <= 1e-3 * max(size, 1) * near.bend
@@ -72,7 +74,7 @@ class Survey:
             curvatures, axes = np.linalg.eigh(hessian)
             least = max(self._noise, 1e-16 * np.max(np.abs(curvatures)))
             move = -steps * (axes @ (grad @ axes / np.maximum(np.abs(curvatures), least)))
-            reach = np.max(np.abs(move) / np.maximum(np.abs(x), floor))
+            reach = np.max(np.abs(move) / np.clip(np.abs(x), floor, self._differences.widths))
         shortest = max(1e-5, 3 * self._differences.eps**0.5)
         best, lowest = None, self._value - _SIGNIFICANT * self._noise
         for share in 4.0 ** np.arange(-6, 4):
