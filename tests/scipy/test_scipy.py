@@ -7,7 +7,7 @@ import pytest
 import scipy.optimize as so
 import scipy.sparse
 from scipy.optimize import rosen, rosen_der, rosen_hess, rosen_hess_prod
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import ecco_jax as ecco
 
@@ -84,12 +84,61 @@ def noisy(size):
         (lambda x: 1 + 1e12 * (x[0] - x[1]) ** 2 + (x.sum() - 2) ** 2, [0, 3], 1, 1e-5),
         (lambda x: (x[0] - 1) ** 2 + 3, [0, 1], 1, 1e-7),
         (noisy(1e-9), X0, 1, 1e-3),
+        (lambda x: np.sum((x - 1) ** 4), [0, 3], 1, 1e-5),
     ],
 )
 def test_differences_succeed_at_a_minimum(fun, x0, answer, tolerance):
     result = solve(fun, x0)
     assert result.success
     np.testing.assert_allclose(result.x, answer, rtol=0, atol=tolerance)
+
+
+def line_fit(u):
+    """Least at (0, 0), for a peak's centre and its log-width."""
+    t = np.linspace(-5, 5, 40)
+    return np.sum((np.exp(-(((t - u[0]) / np.exp(u[1])) ** 2)) - np.exp(-(t**2))) ** 2)
+
+
+@pytest.mark.parametrize(("centre", "width"), [(6563, 0.01), (1.7e9, 100), (-1, 1e-6)])
+@pytest.mark.parametrize(
+    "shape",
+    [
+        lambda u: -np.exp(-(u @ u) / 2),
+        lambda u: 5 - 1 / (1 + u @ u),
+        lambda u: rosen(1 - 4 * u),
+        lambda u: line_fit(np.clip(u, -50, 50)),
+    ],
+    ids=["gaussian", "lorentzian", "valley", "fit"],
+)
+def test_differences_follow_a_feature_far_narrower_than_x(shape, centre, width):
+    x0, points = centre + width * np.array([0.5, 0.1]), []
+    result = solve(lambda x: shape((x - centre) / width), x0, callback=points.append)
+    assert result.success and result.nfev < 1000
+    np.testing.assert_allclose([result.x, points[-1]], centre, rtol=0, atol=1e-4 * width)
+
+
+def test_an_operator_is_given_only_vectors():
+    d = np.array([1.0, 30.0])
+    hess = lambda x: LinearOperator((2, 2), matvec=lambda p: d * p, dtype=float)
+    result = solve(lambda x: d @ (x - 2) ** 2 / 2, jac=lambda x: d * (x - 2), hess=hess)
+    assert result.success and result.nhev > 0
+    np.testing.assert_allclose(result.x, 2)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"hess": so.BFGS()},
+        {"hess": so.SR1(), "jac": rosen_der},
+        {"hess": "2-point"},
+        {"bounds": [(None, None), (-np.inf, np.inf)]},
+        {"bounds": so.Bounds()},
+    ],
+)
+def test_scipys_ways_to_say_no_hessian_and_no_bounds(settings):
+    result = solve(rosen, **settings)
+    assert result.success
+    np.testing.assert_allclose(result.x, 1, atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -238,7 +287,9 @@ def test_unknown_option_warns_at_the_caller():
         ({"fun": lambda x: (rosen(x), x)}, TypeError, "jac=True"),
         ({"jac": lambda x: np.ones(3)}, ValueError, r"jac must return.*\(2,\).*\(3,\)"),
         ({"hess": lambda x: np.ones(2)}, ValueError, r"hess must return.*\(2, 2\)"),
-        ({"hess": so.BFGS()}, TypeError, "hess must be"),
+        ({"hess": np.eye(2)}, TypeError, "hess must be"),
+        ({"bounds": [(None, None), (None, 0)]}, ValueError, "bounds.*L-BFGS-B"),
+        ({"bounds": [None, 1]}, ValueError, "bounds must be.*pairs"),
         ({"callback": 3}, TypeError, "callback must be"),
         ({"x0": [1j, 0]}, TypeError, "must be real"),
         ({"x0": []}, ValueError, "at least one"),
