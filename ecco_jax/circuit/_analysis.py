@@ -14,7 +14,8 @@ def analysis(stop_time: float, capacitance: float) -> list[str]:
     return [
         # Gear's method damps stiff modes, where the default trapezoidal rule rings.
         f".options method=gear trtol=1 itl4=100 reltol={_RELATIVE_ERROR:g} vntol=1e-9",
-        f".options chgtol={charge:g} abstol={current:g}",
+        # ngspice adds 1e-20 gmin to every divisor. Nothing else in this circuit uses gmin.
+        f".options chgtol={charge:g} abstol={current:g} gmin=1e-280",
         # The first step follows the first number and has no error control, so it is kept tiny.
         f".tran {longest * 1e-8:g} {stop_time!r} 0 {longest:g} uic",
     ]

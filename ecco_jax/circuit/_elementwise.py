@@ -13,14 +13,17 @@ import numpy as np
 from ecco_jax.circuit import _scalar as s
 from ecco_jax.circuit._scalar import Node, Scalar, add, div, mul, neg, select, sub
 
+_LARGEST_EXPONENT = 700.0
+
 
 def _builtin(name: str, evaluate: Callable) -> Callable[..., Scalar]:
     return s.operation(name + "({})", evaluate)
 
 
-_abs, _sign = _builtin("abs", np.abs), _builtin("sgn", np.sign)
-_exp, _atan = _builtin("exp", np.exp), _builtin("atan", np.arctan)
+_abs, _sign = s.absolute, _builtin("sgn", np.sign)
+_capped_exp, _atan = _builtin("exp", np.exp), _builtin("atan", np.arctan)
 _sin, _cos, _tan = _builtin("sin", np.sin), _builtin("cos", np.cos), _builtin("tan", np.tan)
+_sinh, _cosh = _builtin("sinh", np.sinh), _builtin("cosh", np.cosh)
 _floor, _ceil = _builtin("floor", np.floor), _builtin("ceil", np.ceil)
 
 
@@ -37,7 +40,30 @@ def _sqrt(a: Scalar) -> Scalar:
 
 
 def _log(a: Scalar) -> Scalar:
-    return s.within_domain(_builtin("ln", np.log)(_max(a, 1e-290)), a)
+    return s.unless(s.lt(a, s.SMALLEST), _builtin("ln", np.log)(_max(a, s.SMALLEST)))
+
+
+def _log1p(a: Scalar) -> Scalar:
+    near = s.operation("(2*atanh({}/(2+{})))", lambda a, _: np.log1p(a))(a, a)
+    return select(s.lt(_abs(a), 0.5), near, _log(add(1.0, a)))
+
+
+def _exp(a: Scalar) -> Scalar:
+    """ngspice caps `exp` at 1e99, but not `cosh`."""
+    large = s.unless(s.gt(a, _LARGEST_EXPONENT), mul(2.0, _cosh(_min(a, _LARGEST_EXPONENT))))
+    return select(s.gt(a, 200.0), large, _capped_exp(a))
+
+
+def _expm1(a: Scalar) -> Scalar:
+    near = s.operation("(2*sinh(0.5*{})*exp(0.5*{}))", lambda a, _: np.expm1(a))(a, a)
+    return select(s.lt(_abs(a), 1.0), near, sub(_exp(a), 1.0))
+
+
+def _logistic(a: Scalar) -> Scalar:
+    small = _capped_exp(neg(_abs(a)))
+    return s.operation("({}/(1+{}))", lambda top, rest: top / (1 + rest))(
+        select(s.gt(a, 0.0), 1.0, small), small
+    )
 
 
 def _on_unit_interval(name: str, evaluate: Callable) -> Callable[[Scalar], Scalar]:
@@ -117,14 +143,14 @@ RULES: dict[str, Callable[..., Scalar]] = {
     "rsqrt": lambda a: div(1.0, _sqrt(a)),
     "cbrt": lambda a: mul(_sign(a), _pow(_abs(a), 1 / 3)),
     "exp": _exp,
-    "expm1": lambda a: sub(_exp(a), 1.0),
+    "expm1": _expm1,
     "exp2": lambda a: _exp(mul(a, math.log(2))),
-    "exp2m1": lambda a: sub(_exp(mul(a, math.log(2))), 1.0),
+    "exp2m1": lambda a: _expm1(mul(a, math.log(2))),
     "log": _log,
-    "log1p": lambda a: _log(add(1.0, a)),
+    "log1p": _log1p,
     "log2": lambda a: div(_log(a), math.log(2)),
-    "log2p1": lambda a: div(_log(add(1.0, a)), math.log(2)),
-    "logistic": lambda a: div(1.0, add(1.0, _exp(neg(a)))),
+    "log2p1": lambda a: div(_log1p(a), math.log(2)),
+    "logistic": _logistic,
     "sin": _sin,
     "cos": _cos,
     "tan": _tan,
@@ -139,12 +165,12 @@ RULES: dict[str, Callable[..., Scalar]] = {
     "acospi": lambda a: div(_acos(a), math.pi),
     "atanpi": lambda a: div(_atan(a), math.pi),
     "atan2pi": lambda y, x: div(_atan2(y, x), math.pi),
-    "sinh": _builtin("sinh", np.sinh),
-    "cosh": _builtin("cosh", np.cosh),
+    "sinh": _sinh,
+    "cosh": _cosh,
     "tanh": _builtin("tanh", np.tanh),
     "asinh": _builtin("asinh", np.arcsinh),
     "acosh": lambda a: s.within_domain(_builtin("acosh", np.arccosh)(_max(a, 1.0)), sub(a, 1.0)),
-    "atanh": lambda a: mul(0.5, _log(div(add(1.0, a), sub(1.0, a)))),
+    "atanh": lambda a: mul(0.5, _log1p(div(mul(2.0, a), sub(1.0, a)))),
     "abs": _abs,
     "sign": _sign,
     "floor": _floor,

@@ -70,7 +70,10 @@ def netlist(
     (*expressions, alarm), shared = write([*currents, undefined])
     for label, current, flag in zip(labels, currents, flags, strict=True):
         if _scalar.start(flag) or not math.isfinite(_scalar.start(current)):
-            raise ValueError(f"The derivative in {label} is not finite at x0.")
+            raise ValueError(
+                f"The derivative in {label} is not finite at x0, or comes within a few powers of "
+                "ten of overflow or underflow on the way."
+            )
 
     lines = ["Equivalent circuit: C dx/dt = -grad f(x)"]
     for k, label in enumerate(labels):
@@ -83,7 +86,10 @@ def netlist(
     if shared:
         lines += ["* Intermediate results", *shared]
     if undefined != 0:
-        lines += ["* Positive when a function is outside its domain", f"Bbad bad 0 V={alarm}"]
+        lines += [
+            "* Positive when a function is outside its domain or range",
+            f"Bbad bad 0 V={alarm}",
+        ]
     lines += analysis(float(time), min(farads)) + report(count, float(time), undefined != 0)
     return "\n".join(lines) + "\n"
 

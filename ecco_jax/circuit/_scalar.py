@@ -23,6 +23,8 @@ class Node:
 
 
 Scalar = Node | float
+# ngspice's divisions and logarithms are right down to this size.
+SMALLEST = 1e-285
 
 
 def start(a: Scalar) -> float:
@@ -55,7 +57,11 @@ def _either(a: Scalar, b: Scalar) -> Scalar:
 
 def within_domain(result: Scalar, margin: Scalar) -> Scalar:
     """`result`, marked as undefined wherever `margin` is negative by more than rounding."""
-    outside = operation("({}<{})", operator.lt)(margin, -1e-9)
+    return unless(operation("({}<{})", operator.lt)(margin, -1e-9), result)
+
+
+def unless(outside: Scalar, result: Scalar) -> Scalar:
+    """`result`, marked as undefined wherever `outside` is true."""
     if not isinstance(result, Node):
         return math.nan if outside == 1 else result
     return dataclasses.replace(result, undefined=_either(result.undefined, outside))
@@ -80,7 +86,17 @@ def mul(a: Scalar, b: Scalar) -> Scalar:
 
 
 def div(a: Scalar, b: Scalar) -> Scalar:
-    return a if b == 1 else operation("({}/{})", operator.truediv)(a, b)
+    """a / b. The 1e-300 that ngspice adds to the size of b would spoil it under `SMALLEST`."""
+    if not isinstance(b, Node):
+        if isinstance(a, Node) and 0 < abs(b) < SMALLEST:
+            return div(mul(a, 2.0**100), b * 2.0**100)
+        return a if b == 1 else operation("({}/{})", operator.truediv)(a, b)
+    # Zero itself must give a number that cannot overflow: a branch that is not chosen may hold it.
+    quotient = operation("({}/({}==0 ? 1e-32 : {}))", lambda a, b, _: a / b)(a, b, b)
+    return unless(mul(lt(absolute(b), SMALLEST), gt(absolute(b), 0.0)), quotient)
+
+
+absolute = operation("abs({})", np.abs)
 
 
 def select(condition: Scalar, yes: Scalar, no: Scalar) -> Scalar:

@@ -29,6 +29,8 @@ def _ordered(roots: Sequence[Scalar]) -> list[Node]:
 def _constant(value: float) -> str:
     if not math.isfinite(value):
         raise ValueError(f"The gradient uses the constant {value}, which a netlist cannot hold.")
+    if 0 < abs(value) < 1e-286:  # ngspice's power of ten underflows as it reads such a number.
+        return f"({_constant(value * 1e100)}*1e-100)"
     # ngspice rounds a number in an expression to 11 digits, so a longer one is written as a sum.
     head = float(f"{value:.11g}")
     if abs(value - head) > 2 * math.ulp(value):

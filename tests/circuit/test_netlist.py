@@ -64,6 +64,24 @@ def test_any_time_scale(ngspice, scale, farads):
     np.testing.assert_allclose(ngspice(text), [1 - np.exp(-2)], atol=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("fun", "x0"),
+    [
+        (lambda x: -jnp.log(jnp.exp(-(x**2) / 2)), 15.0),
+        (lambda x: jnp.log(jnp.exp(x**2 / 2)), 25.0),
+        (lambda x: jnp.log(jax.nn.sigmoid(x)) ** 2 / 2, -300.0),
+        (lambda x: 1e-40 * x**2 / 2 / 1e-40, 1.0),
+        (lambda x: 1e-300 * x**2 / 2 / 1e-300, 1.0),
+        (lambda x: jnp.sqrt(1e-80 * x**4) * 1e40 / 2, 1.0),
+        (lambda x: (1e20 * jnp.expm1(1e-20 * x)) ** 2 / 2, 1.0),
+        (lambda x: (1e20 * jnp.log1p(1e-20 * x)) ** 2 / 2, 1.0),
+        (lambda x: (1e20 * jnp.arctanh(1e-20 * x)) ** 2 / 2, 1.0),
+    ],
+)
+def test_half_a_square_by_way_of_very_large_or_small_numbers(ngspice, fun, x0):
+    np.testing.assert_allclose(ngspice(netlist(fun, x0, stop_time=1)), [x0 / np.e], rtol=1e-5)
+
+
 def test_pytrees_and_args(ngspice):
     def fun(x, target, power):
         return jnp.sum((x["b"] - target) ** power) / 2 + x["a\n"][0] ** 2 / 2
@@ -185,7 +203,15 @@ def test_text_grows_linearly_with_depth():
 
 
 @pytest.mark.parametrize(
-    "fun", [lambda x: -(x**4), lambda x: x**1.5 + x, jnp.abs], ids=["diverges", "domain", "kink"]
+    "fun",
+    [
+        lambda x: -(x**4),
+        lambda x: x**1.5 + x,
+        jnp.abs,
+        lambda x: jnp.log(jnp.exp(-(x**2) / 2)),
+        lambda x: -jnp.log(jnp.exp(x**2 / 2)),
+    ],
+    ids=["diverges", "domain", "kink", "underflow", "overflow"],
 )
 def test_a_failed_run_prints_no_voltage(ngspice, fun):
     assert ngspice(netlist(fun, 1.0, stop_time=5), status=1).size == 0
