@@ -1,36 +1,33 @@
 """Derivatives of a solve, by the implicit function theorem.
 
 At a minimiser g(x, θ) = 0, so H dx = -(∂g/∂θ) dθ and df = (∂f/∂θ) dθ. Nothing of the path is kept.
-Where the theorem does not apply, the derivative is NaN.
+H may be singular, so each right-hand side is judged by itself. If it pushes along a direction in
+which f is flat, the derivative is NaN.
 """
 
-from collections.abc import Callable
+import functools
+import math
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
-from ecco_jax._numerics import dense
-from ecco_jax._numerics.krylov import conjugate_gradients
-from ecco_jax._numerics.tree import (
-    PyTree,
-    dot,
-    dtype_of,
-    explicitly_sharded,
-    max_abs,
-    scramble,
-    where,
-)
+from ecco_jax._api.inverses import inverse_hessian
+from ecco_jax._numerics.semidefinite import squared_size
+from ecco_jax._numerics.tree import PyTree, dot, finite, max_abs, select, total, where
 from ecco_jax._problem.objective import Objective, Point
-from ecco_jax._problem.reading.sparsity import Sparsity
 from ecco_jax._problem.tracing import Problem
 from ecco_jax._solvers.auto import Auto
 
-_DENSE_LIMIT = 256
-_MOST_REFINEMENTS = 50
-_Solver = Callable[[PyTree], tuple[PyTree, Array]]
+# In machine epsilons, the share of the largest curvature that rounding can give a flat direction;
+# and the share under which a Newton step would follow the noise of the gradient.
+_ROUNDING = 4
+_NOISY = 1000
+# By how much the curvature along a solution may change between x and the exact minimiser.
+_MOST_DRIFT = 0.1
+# The largest share of a right-hand side that may be put down to x's distance from that minimiser.
+_MOST_LEFT = 0.03
 
 
 def zero_tangent(tree: PyTree) -> PyTree:
@@ -44,80 +41,58 @@ def zero_tangent(tree: PyTree) -> PyTree:
     return jax.tree.map(zero, tree)
 
 
-def _dense_solver(objective: Objective, x: PyTree) -> _Solver:
-    hessian = objective.hessian(x)
-    factor, definite = dense.cholesky(hessian)
-    # A pivot that cancels down to rounding marks a singular matrix, whatever the scale of x.
-    share = jnp.diagonal(factor) ** 2 / jnp.diagonal(hessian)
-    regular = definite & jnp.all(share > 16 * objective.precision.value * len(hessian) ** 0.5)
+class _Response:
+    """Solves H u = b at a computed minimiser, and tells whether u would hold at the exact one.
 
-    def solve(rhs: PyTree) -> tuple[PyTree, Array]:
-        flat, unravel = ravel_pytree(rhs)
-        return unravel(dense.cholesky_solve(factor, flat)), regular
-
-    return solve
-
-
-def _sparse_solver(objective: Objective, x: PyTree, sparsity: Sparsity) -> _Solver:
-    assert objective.structure is not None
-    here, product = objective.structure.expand(x), objective.linearize(x)
-    flat, unravel = ravel_pytree(x)
-    loads = here.terms.weigh(here.weights, here.values.residuals)
-    curvature = here.curvature(sparsity, loads, jnp.array(True))
-    factor = sparsity.factor(curvature, here.weights, jnp.zeros_like(flat), jnp.ones_like(flat))
-
-    def precondition(vector: PyTree) -> PyTree:
-        return unravel(factor.solve(ravel_pytree(vector)[0]))
-
-    def solve(rhs: PyTree) -> tuple[PyTree, Array]:
-        # Forming JᵀJ costs digits, and products with the true Hessian win them back.
-        size, eps = max_abs(rhs), objective.precision.value
-        size = where(size > 0, size, 1.0)
-        rhs = optax.tree.scale(1 / size, rhs)
-        result = conjugate_gradients(product, rhs, precondition, 0, eps**0.7, _MOST_REFINEMENTS)
-        return optax.tree.scale(size, result.x), jnp.all(factor.passive) & result.converged
-
-    return solve
-
-
-def _krylov_solver(objective: Objective, x: PyTree) -> _Solver:
-    product, eps = objective.linearize(x), objective.precision.value
-    most = min(20 * optax.tree.size(x), 100_000)
-
-    def solve(rhs: PyTree) -> tuple[PyTree, Array]:
-        size = max_abs(rhs)
-        size = where(size > 0, size, 1.0)
-        rhs = optax.tree.scale(1 / size, rhs)
-        result = conjugate_gradients(product, rhs, lambda v: v, 0, eps**0.8, most)
-        # The recurrence's residual keeps falling after the true one has stopped.
-        residual = optax.tree.sub(product(result.x), rhs)
-        accurate = dot(residual, residual) <= eps**0.8 * dot(rhs, rhs)
-        return optax.tree.scale(size, result.x), result.converged & accurate
-
-    return solve
-
-
-def _solver(objective: Objective, x: PyTree, auto: Auto) -> _Solver:
-    """A way to solve with the Hessian: by the factor that `auto` would use, if there is one."""
-    if optax.tree.size(x) <= _DENSE_LIMIT and not explicitly_sharded(x):
-        return _dense_solver(objective, x)
-    if isinstance(sparsity := auto.read(objective, x).sparsity, Sparsity):
-        return _sparse_solver(objective, x, sparsity)
-    return _krylov_solver(objective, x)
-
-
-def _isolated(objective: Objective, point: Point, solve: _Solver) -> Array:
-    """Whether the Hessian at the exact minimiser is positive definite.
-
-    At the computed one, a singular Hessian shows only as a small eigenvalue of chance size. So find
-    the weakest directions by one solve, and require their curvature to outlast a Newton step.
+    There a flat direction has no curvature, and here it has a little, of chance size and sign. So
+    u is tried again at `nearer`, a Newton step on.
     """
-    noise = jax.tree.map(lambda share: 2 * share - 1, scramble(point.x, 0))
-    weak, solved = solve(noise)
-    newton, also_solved = solve(point.grad)
-    before = dot(weak, noise)
-    after = dot(weak, objective.linearize(optax.tree.sub(point.x, newton))(weak))
-    return solved & also_solved & (jnp.abs(after - before) <= 0.1 * before)
+
+    def __init__(self, objective: Objective, point: Point, success: Array, auto: Auto) -> None:
+        self._eps = objective.precision.value
+        self._inverse = inverse_hessian(objective, point.x, auto)
+        self._slope = max_abs(point.grad)
+        grad = _divided(point.grad, self._slope)
+        newton = self._inverse.solve(grad, _NOISY * self._eps, math.inf).x
+        nearer = optax.tree.add_scale(point.x, -self._slope, finite(newton))
+        inside = jnp.isfinite(max_abs(objective.evaluate(nearer).grad))
+        self.nearer, self._trusted = select(inside, nearer, point.x), success & inside
+        self._product = objective.linearize(self.nearer)
+
+    def solve(self, noise: float, _: object, loads: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+        """u or NaN, from b and its change on the way to `nearer`. That change is passed through.
+
+        Rounding may have left a share `noise` of b along the flat directions.
+        """
+        size = max_abs(loads[0])
+        rhs, change = _divided(loads, size)
+        solution, residual, finished = self._inverse.solve(
+            rhs, _ROUNDING * self._eps, self._eps**0.4
+        )
+        drift = optax.tree.add(optax.tree.sub(self._product(solution), rhs), residual)
+        whole, left, moved = (
+            jnp.sqrt(squared_size(each, self._inverse.units)) for each in (rhs, residual, drift)
+        )
+        balanced = left <= noise * whole + jnp.minimum(10 * moved, _MOST_LEFT * whole)
+        # If the loss is f itself, b is what the solve left of g, and may be noise throughout.
+        balanced |= (size < 8 * self._slope) & (self._slope < 8 * size)
+        # Where f levels off or has a quartic minimum, b may fade just as the curvature does.
+        gained, followed = dot(solution, drift), dot(solution, change)
+        steady = jnp.minimum(jnp.abs(gained), jnp.abs(gained - followed))
+        good = self._trusted & finished & balanced & (steady <= _MOST_DRIFT * dot(solution, rhs))
+        # Zero stays zero, so an output that a loss does not use cannot poison its gradient.
+        spoilt = where(size == 0, jnp.zeros_like(size), jnp.nan)
+        return jax.tree.map(lambda leaf: jnp.where(good, size * leaf, spoilt), solution), loads[1]
+
+
+def _divided(tree: PyTree, size: Array) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf / where(size > 0, size, 1.0), tree)
+
+
+def _tied(tree: PyTree) -> PyTree:
+    """`tree`, with each leaf depending on all. JAX cannot transpose a solve for only some."""
+    nothing = total(jnp.sum(0 * leaf) for leaf in jax.tree.leaves(tree))
+    return jax.tree.map(lambda leaf: leaf + nothing, tree)
 
 
 def point_tangent(
@@ -132,28 +107,29 @@ def point_tangent(
 
     `auto` gives the limits within which the Hessian may be factored.
     """
-    fixed = jax.lax.stop_gradient(point)
-    frozen = problem.objective(fixed.x, jax.lax.stop_gradient(constants))
+    fixed, held = jax.lax.stop_gradient((point, constants))
+    frozen = problem.objective(fixed.x, held)
     if not frozen.twice_differentiable():
         raise TypeError(
             "The derivative of a solve needs second derivatives, and JAX cannot differentiate fun "
             "twice. Give fun a custom_jvp, or wrap the solve's inputs in jax.lax.stop_gradient."
         )
-    solver = _solver(frozen, fixed.x, auto)
-    trusted = success & _isolated(frozen, fixed, solver)
+    response, eps = _Response(frozen, fixed, success, auto), frozen.precision.value
 
-    def solve(_: object, rhs: PyTree) -> PyTree:
-        solution, solved = solver(rhs)
-        # Zero stays zero, so an output that a loss does not use cannot poison its gradient.
-        spoilt = where(max_abs(rhs) == 0, jnp.zeros((), dtype_of(rhs)), jnp.nan)
-        return jax.tree.map(lambda leaf: jnp.where(trusted & solved, leaf, spoilt), solution)
+    def load(x: PyTree, constants: list[Array]) -> PyTree:
+        pull = jax.jvp(lambda c: problem.gradient(x, c), (constants,), (tangents,))[1]
+        return optax.tree.scale(-1, pull)
 
     # The transposable product lets derivatives of any order see how H varies.
-    def product(vector: PyTree) -> PyTree:
-        return jax.jvp(lambda x: problem.gradient(x, constants), (point.x,), (vector,))[1]
+    def product(pair: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+        return jax.jvp(lambda x: problem.gradient(x, constants), (point.x,), pair[:1])[1], pair[1]
 
-    _, pull = jax.jvp(lambda c: problem.gradient(point.x, c), (constants,), (tangents,))
-    dx = jax.lax.custom_linear_solve(product, optax.tree.scale(-1, pull), solve, symmetric=True)
+    change = optax.tree.sub(load(response.nearer, held), load(fixed.x, held))
+    # A tangent's load is small along any weak direction, so little of it may be dropped. A
+    # cotangent is not, and is often the small sum of large terms.
+    forward, backward = (functools.partial(response.solve, eps**power) for power in (0.7, 0.4))
+    loads = _tied((load(point.x, constants), change))
+    dx, _ = jax.lax.custom_linear_solve(product, loads, forward, backward, symmetric=True)
     _, (dvalue, _) = jax.jvp(lambda c: problem.call(point.x, c), (constants,), (tangents,))
     _, (_, daux) = jax.jvp(problem.call, (point.x, constants), (dx, tangents))
     guard = where(success, jnp.ones_like(point.value), jnp.nan)
