@@ -9,6 +9,7 @@ Value = Callable[[np.ndarray], float]
 
 _ORDER = 6  # Of the differences.
 _POINTS = 11  # On each line.
+_SINGLES = 4
 
 
 def _root_mean_square(samples: list[float]) -> float:
@@ -33,17 +34,24 @@ def against(noisy: Value, exact: Value, x: np.ndarray, dtype: np.dtype) -> float
 def by_differences(value: Value, x: np.ndarray) -> float:
     """The scatter of a float64 function, from differences that cancel its smooth part.
 
-    It uses three spacings, from the finest at which the values are not mostly the same.
+    It takes the largest along a line that moves every variable, and along a few that move one. A
+    large variable moves by whole roundings of the sums that it enters, and so would hide theirs.
     """
     rng, ulps = np.random.default_rng(0), _ulps(x, np.dtype(float))
+    alone = [np.arange(x.size) == index for index in rng.permutation(x.size)[:_SINGLES]]
+    return max(_along(value, x, ulps * moved, rng) for moved in [True, *alone])
+
+
+def _along(value: Value, x: np.ndarray, ulps: np.ndarray, rng: np.random.Generator) -> float:
+    """From three spacings, beginning at the finest at which the values are not mostly the same."""
 
     def line(spacing: float) -> np.ndarray:
         step = spacing * ulps * rng.choice([-1, 1], x.size)
         return np.array([value(x + k * step) for k in np.arange(_POINTS) - _POINTS // 2])
 
-    for spacing in 8.0 ** np.arange(15):
+    for spacing in 8.0 ** np.arange(14):
         if np.unique(first := line(spacing)).size > _POINTS // 2:
-            lines = [first, line(2 * spacing), line(3 * spacing)]
+            lines = [first, line(3 * spacing), line(7 * spacing)]
             differences = np.diff(lines, _ORDER).ravel().tolist()
             return _root_mean_square(differences) / math.sqrt(math.comb(2 * _ORDER, _ORDER))
     return 0.0

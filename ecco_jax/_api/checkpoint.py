@@ -80,7 +80,10 @@ def load(path: str | os.PathLike[str], like: State) -> State:
 
 
 def _migrate(dtypes: dict[str, str], arrays: dict[str, np.ndarray], like: State) -> None:
-    """If `auto` now takes other steps than it did, put a blank memory in place of the file's."""
+    """Add a ledger if the file has none, and blank its memory if `auto` now takes other steps."""
+    if not any(".ledger." in key for key in arrays if _solvers_own(key)):
+        for key, array in migration.blank_ledger(like).items():
+            arrays[key], dtypes[key] = array, str(array.dtype)
     own = [key for key in arrays if _solvers_own(key)]
     wanted = {key: leaf for key, leaf in migration.key_paths(like).items() if _solvers_own(key)}
     fits = not _difference({key: (dtypes[key], arrays[key]) for key in own}, wanted)

@@ -3,6 +3,8 @@
 That is so for a state of format 1, when `auto` chose by size alone, and for one whose objective
 shows other structure than it did: say, because an index array has become traced. The point and the
 counts are kept. The memory is blanked, and the next `step` starts it afresh from the point.
+
+A state of format 1 also lacks the ledger, whatever its method. It gets a blank one in the same way.
 """
 
 from collections.abc import Collection
@@ -11,6 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ecco_jax._machine.ledger import Ledger
 from ecco_jax._numerics.tree import PyTree
 from ecco_jax._solvers.relay import UNSTARTED, RelayMemory
 
@@ -43,6 +46,33 @@ def replanned(stored: Collection[str], wanted: Collection[str]) -> bool:
     return None not in plans and "structured" in plans
 
 
+def blank_ledger(state: PyTree) -> dict[str, np.ndarray]:
+    """By key path, the arrays of `state`'s ledger when it is blank."""
+
+    def is_ledger(node: object) -> bool:
+        return isinstance(node, Ledger)
+
+    return key_paths(
+        jax.tree.map(lambda n: _zeros(n) if is_ledger(n) else None, state, is_leaf=is_ledger)
+    )
+
+
+def with_ledger(memory: PyTree, like: PyTree) -> PyTree:
+    """`memory`, with a blank ledger such as `like` has, if it was pickled without one."""
+    (relay,) = filter(is_relay, jax.tree.leaves(like, is_leaf=is_relay))
+
+    def complete(node: Any) -> Any:
+        if not is_relay(node) or node.monitor.ledger is not None:
+            return node
+        return node._replace(monitor=node.monitor._replace(ledger=_zeros(relay.monitor.ledger)))
+
+    return jax.tree.map(complete, memory, is_leaf=is_relay)
+
+
+def _zeros(like: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like)
+
+
 def blanked(state: PyTree) -> dict[str, np.ndarray]:
     """By key path, the arrays of `state`'s relay when it is blank."""
     return key_paths(
@@ -52,5 +82,5 @@ def blanked(state: PyTree) -> dict[str, np.ndarray]:
 
 def blank(like: RelayMemory) -> RelayMemory:
     """A memory with the shapes of `like` that has yet to be started."""
-    zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like)
+    zeros = _zeros(like)
     return zeros._replace(stage=zeros.stage + np.int32(UNSTARTED))

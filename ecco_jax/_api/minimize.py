@@ -52,8 +52,8 @@ def minimize(
         args: More arguments for `fun`.
         method: A name from `ecco_jax.methods`, or a method.
         has_aux: `fun` returns `(value, aux)`.
-        gtol: Succeed once max|g| ≤ gtol. By default, succeed once x is stationary to nearly the
-            precision of its dtype, whatever the scale of f.
+        gtol: Succeed once max|g| ≤ gtol. By default, succeed once no nearby point is lower by more
+            than the noise of f, whatever the scales of f and x.
         ftol: Stop with `SMALL_DECREASE` once a step changes f by less than this.
         max_steps: The most accepted steps. By default 20,000, or 100,000 with EATSS or a fixed
             step.
@@ -105,7 +105,7 @@ def _minimize(
             run = run._replace(history=ring.start_history(first, capacity))
         advance = functools.partial(machine.advance, plan, objective, limits=limits)
         run = with_progress(advance, run) if progress else advance(run)
-        return run._replace(point=machine.answer(run), memory=(), best=None)
+        return run._replace(point=machine.answer(run), memory=machine.cause(run, limits), best=None)
 
     @solve.defjvp
     def solve_jvp(primals: tuple, tangents: tuple) -> tuple[Run, Run]:
@@ -119,4 +119,5 @@ def _minimize(
     history = None if run.history is None else ring.in_order(run.history, run.nit)
     if history is not None and record_x:
         history = history._replace(x=layout.to_user(history.x))
-    return Solution(*problem.to_user(run.point), run.status, run.nit, run.nfev, run.nhev, history)
+    counts = run.status, run.nit, run.nfev, run.nhev
+    return Solution(*problem.to_user(run.point), *counts, history, cause=run.memory)

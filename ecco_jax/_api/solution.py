@@ -1,11 +1,13 @@
 """What a solve returns."""
 
+import functools
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
+from ecco_jax._api import advice
 from ecco_jax._machine.history import Record
 from ecco_jax._machine.status import Status
 from ecco_jax._numerics.classes import pytree_class
@@ -27,7 +29,7 @@ class Outcome:
 
     @property
     def success(self) -> Array:
-        """Whether `x` is a stationary point: the status is `CONVERGED`."""
+        """Whether `x` is a local minimum, or meets `gtol`: the status is `CONVERGED`."""
         return self.status == Status.CONVERGED
 
     @property
@@ -38,9 +40,23 @@ class Outcome:
                 "message is text, so it cannot be read inside jit or vmap. Return the solution "
                 "and read it outside, or use status."
             )
-        return np.vectorize(lambda code: Status(code).message, otypes=[object])(
-            self.status
-        ).tolist()
+        status = np.asarray(self.status)
+        cause, texts = np.broadcast_to(self._cause(), status.shape), np.empty(status.shape, object)
+        point = None
+        for index in np.ndindex(status.shape):
+            member = None, None, None
+            if status[index] in (Status.STALLED, Status.NONFINITE, Status.UNBOUNDED):
+                point = point or jax.device_get((self.x, self.fun, self.grad))
+                member = jax.tree.map(functools.partial(_member, index), point)
+            texts[index] = advice.message(int(status[index]), int(cause[index]), *member)
+        return texts.tolist()
+
+    def _cause(self) -> Any:
+        return 0
+
+
+def _member(index: tuple[int, ...], leaf: Any) -> Any:
+    return leaf[index] if index and np.ndim(leaf) else leaf
 
 
 @pytree_class
@@ -57,6 +73,11 @@ class Solution(Outcome):
         nfev: Evaluations of the value and gradient together, rejected trials included.
         nhev: Hessian-vector products. A dense Hessian counts as n.
         history: A `Record` of the latest steps, oldest first, if one was asked for.
+        cause: What `message` needs besides the status. Its values are the solver's own.
     """
 
     history: Record | None
+    cause: Array | None = None
+
+    def _cause(self) -> Any:
+        return 0 if self.cause is None else self.cause

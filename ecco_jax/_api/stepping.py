@@ -13,6 +13,7 @@ from ecco_jax._api.request import Request, submit
 from ecco_jax._api.solution import Outcome
 from ecco_jax._machine import trial as machine
 from ecco_jax._machine.history import Record
+from ecco_jax._machine.ledger import cause_in
 from ecco_jax._machine.status import Status
 from ecco_jax._machine.trial import Run
 from ecco_jax._numerics.classes import pytree_class
@@ -43,6 +44,9 @@ class State(Outcome):
     def done(self) -> Array:
         """Whether the solve has ended, so that `step` changes nothing."""
         return self.status != Status.RUNNING
+
+    def _cause(self) -> Any:
+        return cause_in(self.memory)
 
 
 def init(
@@ -117,6 +121,7 @@ def _signature(tree: PyTree) -> tuple[Any, ...]:
 
 def _fitted(memory: PyTree, wanted: PyTree, auto: bool) -> PyTree:
     """`memory`, if it has the shapes of `wanted`; or a blank one, if `auto` has a new plan."""
+    memory = migration.with_ledger(memory, wanted)
     if auto and _signature(memory) != _signature(wanted):
         flatten: Callable[..., Any] = functools.partial(
             jax.tree.flatten, is_leaf=migration.is_relay
@@ -155,8 +160,7 @@ def _step(request: Request, state: State) -> tuple[State, Record]:
     resumed = (state.status == Status.MAX_STEPS) & (state.nit < limits.max_steps)
     status = select(resumed, Status.RUNNING, state.status)
     run = Run(point, status, state.nit, state.nfev, state.nhev, *memory)
-    if auto_of(method) is not None:
-        run = plan.resume(objective, run, limits)
+    run = plan.resume(objective, run, limits)
     run = run._replace(last=machine.first_record(run))
     run = machine.advance(plan, objective, run, limits, steps=1)
     assert run.last is not None

@@ -52,6 +52,8 @@ class Findings(NamedTuple):
         kinked: The slope of f jumps at the candidate.
         edge: f is not finite close to it.
         contradicted: f rose along Newton's step, though the slopes at both ends say it fell.
+        wrong: The same was seen along one of the directions.
+        culprit: The index of the variable at fault, or -1.
         finished: The budget was enough.
         evaluations: The work.
     """
@@ -65,6 +67,8 @@ class Findings(NamedTuple):
     kinked: Array
     edge: Array
     contradicted: Array
+    wrong: Array
+    culprit: Array
     finished: Array
     evaluations: Array
 
@@ -157,14 +161,14 @@ def search(
         )
 
     def after_direction(state: _Search, probe: Probe, new: Point) -> _Search:
-        found, noise, retry, outcome = directions.absorb(
+        found, noise, retry, done, flat, slack = directions.absorb(
             state.directions, state.noise, here, probe, complete
         )
-        move = select(outcome > 0, directions.seed(found, state.units, complete), retry)
+        move = select(done, directions.seed(found, state.units, complete), retry)
         over = found.count >= count
         if complete is not True:
-            over |= ~jnp.asarray(complete) & (outcome == 2) | ~jnp.isfinite(max_abs(move))
-        lower = -probe.change > jnp.maximum(state.drop, CLEARLY * noise.whole)
+            over |= ~jnp.asarray(complete) & flat | ~jnp.isfinite(max_abs(move))
+        lower = -probe.change > jnp.maximum(state.drop, 2 * jnp.maximum(slack, 3 * noise.whole))
         return state._replace(
             stage=state.stage + over.astype(jnp.int32),
             move=select(over, found.newton, move),
@@ -221,5 +225,6 @@ def search(
     )
     return Findings(
         *(state.best, state.drop, found.gain, stride, state.noise, state.shock, found.kinked, found.edge),
-        *(state.contradicted, state.stage == _DONE, state.evaluations),
+        *(state.contradicted, found.wrong, jnp.where(complete, found.culprit, -1)),
+        *(state.stage == _DONE, state.evaluations),
     )

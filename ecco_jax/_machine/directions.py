@@ -27,6 +27,8 @@ _WINDOW = 30
 _OWN_SHARE = 0.03
 # A probe is short if it moves no variable by more than this share of its size.
 _SHORT = 1e-2
+# Along a valley, probes go this many times further than the variables' own sizes.
+_BEYOND = 30
 
 
 class Attempt(NamedTuple):
@@ -61,6 +63,8 @@ class Directions(NamedTuple):
         gain: The decrease of f that it should bring.
         kinked: The slope of f jumps at x.
         edge: f is not finite close to x.
+        wrong: A short probe found f to change by far from what its gradient says.
+        culprit: The first direction in which any of those was seen, or -1.
     """
 
     steps: PyTree
@@ -71,7 +75,29 @@ class Directions(NamedTuple):
     gain: Array
     kinked: Array
     edge: Array
+    wrong: Array
+    culprit: Array
     attempt: Attempt
+
+
+class Absorbed(NamedTuple):
+    """What follows from a probe.
+
+    Attributes:
+        directions: The new state.
+        noise: The noise as it is now known.
+        retry: The next probe, unless this direction is done.
+        done: Whether it is.
+        flat: It is done, and f was not seen to curve up along it.
+        slack: How far off f may be where the probe ended.
+    """
+
+    directions: Directions
+    noise: Noise
+    retry: PyTree
+    done: Array
+    flat: Array
+    slack: Array
 
 
 def capacity(size: int) -> int:
@@ -84,7 +110,8 @@ def no_directions(point: Point) -> Directions:
     zeros = filled_like(point.x)
     rows = stack_of(zeros, capacity(optax.tree.size(zeros)))
     zero, no = jnp.zeros((), jax.tree.leaves(zeros)[0].dtype), jnp.array(False)
-    return Directions(rows, rows, jnp.int32(0), point.grad, zeros, zero, no, no, _first(zero))
+    faults = no, no, no, jnp.int32(-1)
+    return Directions(rows, rows, jnp.int32(0), point.grad, zeros, zero, *faults, _first(zero))
 
 
 def _first(zero: Array) -> Attempt:
@@ -124,11 +151,8 @@ def stirred(state: Directions, units: PyTree, noise: Noise) -> Directions:
 
 def absorb(
     state: Directions, noise: Noise, point: Point, probe: Probe, complete: Array | bool
-) -> tuple[Directions, Noise, PyTree, Array]:
-    """The directions and the noise after `probe`; how to try again; and whether that is needed.
-
-    The last is 0 to try again, 1 if the direction is done, and 2 if it was flat.
-    """
+) -> Absorbed:
+    """Take in a probe along the current direction."""
     tries, length, room, ceiling, alone, kinks = state.attempt
     shares = project(state.steps, probe.turn)
     step = optax.tree.sub(probe.step, combine(shares, state.steps))
@@ -140,9 +164,12 @@ def absorb(
 
     # Where f is not quadratic along the probe, that is too long, or f is noisier than was known.
     finite, raw, defect = jnp.isfinite(probe.change), jnp.abs(probe.bend), probe.defect
-    slack = 3 * noise.whole
+    # Far from x, rounding grows with the distance.
+    beyond = jnp.where(alone, 1, jnp.maximum(length / room, 1))
+    blur = beyond * noise.level + (beyond * beyond - 1) * noise.grain
+    slack = 3 * jnp.maximum(noise.whole, blur)
     odd = ~(jnp.abs(defect) <= raw / 4 + slack)
-    steep = raw > _WINDOW * aim(noise)
+    steep = raw > _WINDOW * jnp.maximum(aim(noise), 300 * blur)
     # A wall ahead bends f late, which does no harm. A kink bends it at once.
     wall = (defect < 0) & (-defect <= raw / 2 + slack)
     kink = odd & (defect > 0) & (defect <= raw / 2 + slack) & (reach < _SHORT)
@@ -152,26 +179,28 @@ def absorb(
     noise = noise.seen(defect, doubtful)
     kinks = jnp.where(kink, kinks + 1, 0)
 
-    wanted = aim(noise)
-    least, own = wanted / _WINDOW, jnp.abs(bend) >= _OWN_SHARE * raw
-    sound = ~too_long & ~doubtful
-    resolved = sound & own & (jnp.abs(bend) >= least)
-    # A variable may move by its own size, or as far as would double f if no other made up for it.
-    room = jnp.where(tries == 0, 1 / reach, room)
-    offset = alone & sound & ~own & (raw >= least)
-    height = jnp.abs(point.value).astype(raw.dtype)
-    room = jnp.where(offset, jnp.maximum(room, length * jnp.sqrt(3 * height / raw)), room)
+    room, eps = jnp.where(tries == 0, 1 / reach, room), float(jnp.finfo(raw.dtype).eps)
+    sound, own = ~too_long & ~doubtful, jnp.abs(bend) >= _OWN_SHARE * raw
+    # If other variables make up for this one, it may move as far as it would take to change f by
+    # what all of x is worth.
+    shared = jnp.sum(shares * shares)
+    offset = alone & sound & (shared > raw / 2)
+    worth = jnp.sqrt(jnp.abs(point.value).astype(raw.dtype)) + jnp.sqrt(noise.grain) / eps
+    room = jnp.where(offset, jnp.maximum(room, length * worth * jax.lax.rsqrt(shared)), room)
     alone &= ~offset
+    limit = jnp.where(alone, room, _BEYOND * room)
+    wanted = jnp.maximum(aim(noise), _WINDOW * 10 * blur)
+    resolved = sound & own & (jnp.abs(bend) >= wanted / _WINDOW)
     straight = complete & alone & own & (jnp.abs(bend) < -slope / 10)
     endless = straight & (-slope <= CLEARLY * noise.whole)
     spent = (tries >= _MOST_TRIES - 1) | (kinks >= 3)
-    done = resolved | spent | sound & (length >= room) & ~endless
+    done = resolved | spent | sound & (length >= limit) & ~endless
 
-    most = float(jnp.finfo(raw.dtype).eps) ** -0.3
+    most = eps**-0.3
     ceiling = jnp.where(too_long, length, ceiling)
     factor = clip(jnp.sqrt(wanted / jnp.where(sound, jnp.abs(bend), raw)), 1 / most, most)
     longer = jnp.minimum(factor, jnp.sqrt(ceiling / length))
-    longer = jnp.where(endless, longer, jnp.minimum(longer, 1.01 * room / length))
+    longer = jnp.where(endless, longer, jnp.minimum(longer, 1.01 * limit / length))
     factor = jnp.where(too_long, jnp.minimum(factor, 0.3), longer)
     retry = optax.tree.scale(factor, select(sound, step, probe.step))
     attempt = Attempt(tries + 1, length * factor, room, ceiling, alone, kinks)
@@ -179,11 +208,14 @@ def absorb(
     # Along a direction that is flat or curves down, the probe itself is the step to begin with.
     convex = resolved & (bend > 0)
     slope = jnp.where(sound, slope, probe.slope)
-    drop = jnp.abs(slope) - jnp.where(sound, bend, 0) / 2
-    falls = done & ~convex & (drop > CLEARLY * noise.level)
+    drop = jnp.where(sound, jnp.minimum(jnp.abs(slope), jnp.abs(push)), jnp.abs(slope))
+    drop -= jnp.where(resolved, bend, 0) / 2
+    falls = done & ~convex & (drop > CLEARLY * blur)
     share = jnp.where(convex, -slope / bend, where(slope > 0, -1.0, jnp.ones_like(slope)))
     gain = jnp.where(convex, -slope * share / 2, jnp.where(falls, drop, 0))
     newton = optax.tree.add_scale(state.newton, share, step)
+    kinked, edge = kinks >= 3, ~finite & (reach < _SHORT / 10)
+    wrong = finite & spent & ~sound & ~kink & ~wall & falls
     slot = jax.lax.rem(state.count, jnp.int32(len(shares)))
     pair = optax.tree.scale(jax.lax.rsqrt(bend), (step, turn))
     state = Directions(
@@ -192,8 +224,8 @@ def absorb(
         select(convex, optax.tree.add_scale(state.drive, -push / bend, turn), state.drive),
         select(convex | falls & sound, newton, state.newton),
         state.gain + gain,
-        state.kinked | (kinks >= 3),
-        state.edge | ~finite & (reach < _SHORT / 10),
+        *(state.kinked | kinked, state.edge | edge, state.wrong | wrong),
+        jnp.where((state.culprit < 0) & (kinked | edge | wrong), state.count, state.culprit),
         select(done, _first(jnp.zeros_like(bend)), attempt),
     )
-    return state, noise, retry, done.astype(jnp.int32) + (done & ~convex).astype(jnp.int32)
+    return Absorbed(state, noise, retry, done, done & ~convex, slack)

@@ -2,20 +2,23 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ecco_jax._machine.noise import CLEARLY
-from ecco_jax._numerics.tree import sums
+from ecco_jax._numerics.tree import PyTree, sums
 from ecco_jax._problem.objective import Point, Precision
 
 # The first audit comes after this much work, and each later one after half as much again. A period
 # has at least the second number of steps.
-_FIRST_AUDIT, _LEAST_STEPS = 400, 10
+_FIRST_AUDIT, _LEAST_STEPS = 400, 6
 # A solve creeps if a period gains less than this share of f,
 _WORTHWHILE = 3e-4
 # and more than this share of what the one before did, so that no end is in sight.
 _CONVERGING = 0.2
+# A period must also gain this share of the descent, times the square of all the work.
+_DWINDLED = 1e-16
 
 
 class Ledger(NamedTuple):
@@ -32,6 +35,7 @@ class Ledger(NamedTuple):
         before: The gain between the last two.
         scatter: How far f has lately strayed from what its gradient says.
         grain: How much rounding could change f at the start.
+        cause: What lay behind the last verdict; see `Cause.of`.
     """
 
     request: Array
@@ -44,6 +48,7 @@ class Ledger(NamedTuple):
     before: Array
     scatter: Array
     grain: Array
+    cause: Array
 
     def credited(self, gain: Array, level: Array, work: Array, patient: bool) -> "Ledger":
         """The ledger after a step, where the noise is `level`.
@@ -61,24 +66,28 @@ class Ledger(NamedTuple):
             scatter=jnp.where(clear, 0, self.scatter),
         )
 
-    def worthwhile(self, value: Array) -> Array:
-        """The least gain that pays for the work between two audits, where f is `value`."""
-        return _WORTHWHILE * jnp.minimum(jnp.abs(value), self.descent)
+    def worthwhile(self, value: Array, negligible: Array, work: Array) -> Array:
+        """The least gain that pays for a period, where f is `value` after this much `work`."""
+        height = jnp.abs(value)
+        # Where f dwindles to zero every gain is a fair share of it, but the work must count too.
+        dwindled = _DWINDLED * jnp.minimum(self.descent, 1) * jnp.square(work.astype(value.dtype))
+        least = jnp.minimum(dwindled, 3 * height) + negligible
+        return jnp.maximum(_WORTHWHILE * jnp.minimum(height, self.descent), jnp.minimum(least, 1e-5 * self.descent))
 
-    def audited(self, value: Array, work: Array) -> tuple["Ledger", Array, Array]:
+    def audited(self, worthwhile: Array, work: Array) -> tuple["Ledger", Array, Array]:
         """The ledger after an audit, if it is time for one; and what that found.
 
         The second result says that no end is in sight, and the third that the solve creeps too.
         """
         now = (work >= self.audit) & (self.steps >= _LEAST_STEPS)
-        endless = now & (self.period > _CONVERGING * self.before) & (self.before > 0)
+        endless = now & ((self.period > _CONVERGING * self.before) | (self.period <= 0))
         ledger = self._replace(
             audit=jnp.where(now, jnp.maximum(work + (work >> 1), work), self.audit),
             steps=jnp.where(now, 0, self.steps),
             period=jnp.where(now, 0, self.period),
             before=jnp.where(now, self.period, self.before),
         )
-        return ledger, endless, endless & (self.period < self.worthwhile(value))
+        return ledger, endless, endless & (self.period < worthwhile)
 
 
 def open_ledger(precision: Precision, point: Point, work: Array, request: Array) -> Ledger:
@@ -86,4 +95,11 @@ def open_ledger(precision: Precision, point: Point, work: Array, request: Array)
     (grain,) = sums(precision.rounding(point))
     zero = jnp.zeros_like(grain)
     grain += precision.value * jnp.abs(point.value).astype(zero.dtype)
-    return Ledger(request, work, work + _FIRST_AUDIT, 0 * work, zero, zero, zero, zero, zero, grain)
+    none = jnp.zeros_like(work)
+    return Ledger(request, work, work + _FIRST_AUDIT, none, zero, zero, zero, zero + jnp.inf, zero, grain, none)
+
+
+def cause_in(memory: PyTree) -> Array | int:
+    """The cause in the ledger that a plan's `memory` holds."""
+    nodes = jax.tree.leaves(memory, is_leaf=lambda node: isinstance(node, Ledger))
+    return next((node.cause for node in nodes if isinstance(node, Ledger)), 0)

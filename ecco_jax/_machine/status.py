@@ -2,6 +2,9 @@
 
 import enum
 
+import jax.numpy as jnp
+from jax import Array
+
 
 class Status(enum.IntEnum):
     """Why a solve stopped. Only `CONVERGED` is success. The numbers never change."""
@@ -16,32 +19,48 @@ class Status(enum.IntEnum):
 
     @property
     def message(self) -> str:
-        """What happened, with advice."""
+        """What the status means. A solution's own `message` says more, and gives advice."""
         return _MESSAGES[self]
 
 
+class Cause(enum.IntEnum):
+    """What lay behind a status. Checkpoints hold these numbers, so they never change."""
+
+    UNKNOWN = 0
+    SEARCHED = 1
+    KINK = 2
+    EDGE = 3
+    MISMATCH = 4
+    CREEP = 5
+    NARROW = 6
+    FUNNEL = 7
+    EVALUATIONS = 8
+
+    @staticmethod
+    def of(kind: Array, culprit: Array) -> Array:
+        """One integer for a cause, and the index of the variable at fault or -1."""
+        return jnp.int32(kind + _KINDS * (culprit + 1))
+
+    @staticmethod
+    def unpack(code: int) -> tuple["Cause", int | None]:
+        """The inverse of `of`."""
+        place, kind = divmod(code, _KINDS)
+        return Cause(kind), place - 1 if place else None
+
+
+_KINDS = 32
 _MESSAGES = {
     Status.RUNNING: "Not finished: call step again.",
-    Status.CONVERGED: "The gradient is zero to within the tolerance.",
+    Status.CONVERGED: "No nearby point is lower by more than the noise of f, or gtol is met.",
     Status.SMALL_DECREASE: (
         "A step changed f by less than ftol. That does not show a minimum: check the gradient, "
         "or leave ftol unset."
     ),
-    Status.MAX_STEPS: (
-        "Reached max_steps or max_evals; x is the best point so far. Raise the limit, or "
-        "continue from x. The paper's explicit methods need far more steps than 'auto'."
-    ),
+    Status.MAX_STEPS: "Reached max_steps or max_evals; x is the best point found.",
     Status.STALLED: (
-        "No time step makes progress, but the gradient test is not met; x is the best point "
-        "found. Usual causes: a gtol below the rounding error, a kink or the edge of the "
-        "domain, a wrong custom gradient, or too little precision (try float64)."
+        "No step makes progress that is worth its work, but a lower point cannot be ruled out; "
+        "x is the best point found."
     ),
-    Status.NONFINITE: (
-        "x, f or its gradient is NaN or infinite, at the start or after a fixed step. Check fun "
-        "and jax.grad(fun) at x0; with a fixed time step, lower it."
-    ),
-    Status.UNBOUNDED: (
-        "f kept falling while f or x grew huge, so there is probably no minimum. Check the sign "
-        "of the objective, or add a penalty."
-    ),
+    Status.NONFINITE: "x, f or its gradient is NaN or infinite, at the start or after a fixed step.",
+    Status.UNBOUNDED: "f kept falling, so there is probably no minimum; x is the best point found.",
 }

@@ -227,7 +227,7 @@ def observe(
     endless: Array | bool = False
     if limits.gtol is None:
         ledger, settled = _account(precision, monitor, measures, value, moved, straight, work)
-        ledger, endless, creeping = ledger.audited(value, work)
+        ledger, endless, creeping = ledger.audited(ledger.worthwhile(value, monitor.negligible, work), work)
         monitor, stuck = monitor._replace(ledger=ledger), stuck | moved & (grad_norm == 0)
     small = False if limits.ftol is None else moved & (jnp.abs(trial.change) < limits.ftol)
     unbounded = moved & (trial.change < 0) & (jnp.maximum(-value, size) > monitor.horizon)
@@ -269,7 +269,7 @@ def _account(
     gain = jnp.where(moved, -trial.change, 0)
     # Near zero, f is let fall for as long as it does so fast.
     faint = (jnp.abs(value) <= monitor.negligible) & (gain < 1e3 * jnp.abs(value))
-    level = noise.least + trial.resolution + jnp.where(faint & (monitor.recheck == jnp.inf), monitor.negligible, 0)
+    level = noise.least + trial.resolution + jnp.where(faint, monitor.negligible, 0)
     level = jnp.where(moved, level, jnp.inf)
     ledger = ledger.credited(gain, level, work, measures.variables > ALWAYS_COMPLETE)
-    return ledger, (moved & ~straight | against) & (work >= ledger.due)
+    return ledger, (moved & (faint | ~straight) | against) & (work >= ledger.due)

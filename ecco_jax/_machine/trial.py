@@ -13,7 +13,8 @@ from jax import Array
 from ecco_jax._machine import history as ring
 from ecco_jax._machine import stopping
 from ecco_jax._machine.history import Record
-from ecco_jax._machine.status import Status
+from ecco_jax._machine.ledger import cause_in
+from ecco_jax._machine.status import Cause, Status
 from ecco_jax._machine.stopping import Limits, Monitor
 from ecco_jax._numerics.tree import PyTree, dtype_of, max_abs, select, strong
 from ecco_jax._parts import ERROR, MODEL, Flow, Method, Proposal, part_name
@@ -94,6 +95,12 @@ def answer(run: Run) -> Point:
     if run.best is None:
         return run.point
     return select(run.status == Status.CONVERGED, run.point, run.best)
+
+
+def cause(run: Run, limits: Limits) -> Array:
+    """What lay behind the status of a run that has ended."""
+    spent = (run.status == Status.MAX_STEPS) & (run.nit < limits.max_steps)
+    return jnp.where(spent, jnp.int32(Cause.EVALUATIONS), cause_in(run.memory))
 
 
 def may_continue(run: Run, limits: Limits, until: Array) -> Array:

@@ -14,7 +14,7 @@ from ecco_jax._machine.certificate import ALWAYS_COMPLETE, JIGGLES, Findings, se
 from ecco_jax._machine.history import Record
 from ecco_jax._machine.ledger import Ledger
 from ecco_jax._machine.noise import CLEARLY, Noise
-from ecco_jax._machine.status import Status
+from ecco_jax._machine.status import Cause, Status
 from ecco_jax._machine.stopping import CREEPING, ENDLESS, SETTLED, STUCK, Limits, Monitor, first_status, refreshed
 from ecco_jax._machine.trial import Run, remember, work_left
 from ecco_jax._numerics.tree import max_abs, select
@@ -44,18 +44,21 @@ def judge(
     refining = (found.drop > CLEARLY * noise.level) & (found.promise < monitor.recheck)
     # If f will not follow its gradient over so small a gain, their disagreement is the noise.
     hidden = found.contradicted & (found.promise <= noise.most / 100)
-    level = ~clear & ((stake <= CLEARLY * noise.whole) | hidden) & ~(refining & may_move)
+    level = ((stake <= CLEARLY * noise.whole) | hidden & ~clear) & ~(refining & may_move)
+    # A few probes can understate the noise. That shows when the solve gets no further.
+    further = clear & (found.promise < monitor.recheck) & (request != CREEPING)
+    level |= (stake <= CLEARLY**2 * noise.whole) & ~further & ~refining
     # Where f and x tend to zero together, rounding shrinks with them and sets no end.
     arrived = found.stride <= 4 * max(jax.tree.leaves(objective.precision.x)) ** 0.5
     faded = (stake <= CLEARLY * monitor.negligible) & (arrived | ~clear | (request == CREEPING))
     steady = found.finished & (level | faded) & ~found.kinked & ~found.edge
 
     moved = may_move & (found.drop > 0)
-    enough = jnp.where(request == CREEPING, ledger.worthwhile(value), 0)
+    enough = jnp.where(request == CREEPING, ledger.worthwhile(value, monitor.negligible, work), 0)
     onward = (clear | refining) & (found.drop > enough)
     # A method that has only settled gets one more chance after a search that came to nothing.
     stuck = found.finished & ~onward & ((request != SETTLED) | (monitor.recheck == 0))
-    lost = signed and _singular(objective, found, ledger, value, steady, stuck | glance) & asked
+    lost = asked & _singular(objective, found, ledger, value, signed, ~steady & (stuck | glance))
     status = first_status(
         (lost, Status.UNBOUNDED), (steady, Status.CONVERGED), (stuck, STUCK)
     )
@@ -74,27 +77,38 @@ def judge(
     ledger = ledger.credited(jnp.where(moved, found.drop, 0), noise.level, work, patient)
     ledger = ledger._replace(
         request=jnp.where(found.finished & may_move, 0, request),
-        due=jnp.where(onward, ledger.due, work + 1 + (work >> 2)),
+        due=work + 1 + (work >> 2),
         scatter=noise.level,
+        cause=_cause(found, request, lost, steady),
     )
-    glanced = monitor._replace(ledger=monitor.ledger._replace(request=0 * request))
+    glanced = monitor._replace(ledger=monitor.ledger._replace(request=0 * request, cause=ledger.cause))
     judged = select(onward, refreshed(monitor, run.nit), monitor)._replace(
         recheck=jnp.where(onward, found.promise / 4 + noise.level, 0), ledger=ledger
     )
     return remember(run, record, moved), select(asked, select(glance, glanced, judged), monitor), moved & onward
 
 
+def _cause(found: Findings, request: Array, lost: Array, steady: Array) -> Array:
+    kind = jnp.select(
+        [lost, steady, found.edge, found.kinked, found.wrong | found.contradicted, request == CREEPING],
+        [jnp.int32(each) for each in (Cause.FUNNEL, Cause.SEARCHED, Cause.EDGE, Cause.KINK, Cause.MISMATCH, Cause.CREEP)],
+        jnp.int32(Cause.NARROW),
+    )
+    return Cause.of(kind, found.culprit)
+
+
 def _singular(
-    objective: Objective, found: Findings, ledger: Ledger, value: Array, steady: Array, endless: Array
+    objective: Objective, found: Findings, ledger: Ledger, value: Array, signed: bool, endless: Array
 ) -> Array:
     """Whether f has fallen into a funnel, which grows narrower without end.
 
-    Its width is then next to nothing beside x, as it was not at the start. A solve that is `steady`
-    is held back only by the rounding of x, and one that is `endless` is still on its way down.
+    Its width is then next to nothing beside x, as it was not at the start. Either the rounding of
+    x holds the solve back, or it is `endless` and still on its way down.
     """
     eps, shock = objective.precision.value, found.shock
     held = (shock > 3e-3 * ledger.descent) & (shock > 3e3 * ledger.grain)
     narrow = shock > 1e8 * eps * (eps * ledger.descent + ledger.grain)
-    # Where f tends to zero, rounding x changes it by as much as is left.
-    fallen = (ledger.descent > 0) & ((value < 0) | (value > found.noise.grain * 100))
-    return fallen & (held | narrow & endless & ~steady & ~found.kinked) & jnp.isfinite(shock)
+    # Where f tends to zero, rounding x changes it by about as much as is left.
+    vanishing = (value < 100 * found.noise.grain) & (found.noise.grain < 10 * value + ledger.grain)
+    fallen = (ledger.descent > 0) & ((value < 0) | signed & ~vanishing)
+    return fallen & (held | narrow & endless & ~found.kinked) & jnp.isfinite(shock)

@@ -66,8 +66,14 @@ class Relay:
         )
 
     def resume(self, objective: Objective, run: Run, limits: Limits) -> Run:
-        fresh = self.start(objective, run, limits).memory
-        return run._replace(memory=select(run.memory.stage == UNSTARTED, fresh, run.memory))
+        def restart(memory: RelayMemory) -> RelayMemory:
+            fresh = self.start(objective, run, limits).memory
+            monitor = memory.monitor._replace(
+                recheck=fresh.monitor.recheck, ledger=fresh.monitor.ledger
+            )
+            return select(memory.stage == UNSTARTED, fresh, memory._replace(monitor=monitor))
+
+        return run._replace(memory=when(run.memory.monitor.ledger.audit == 0, restart, run.memory))
 
     def _shares_control(self, index: int) -> bool:
         return index > 0 and type(self.methods[index].control) is type(self.methods[0].control)
