@@ -90,7 +90,11 @@ def _divided(tree: PyTree, size: Array) -> PyTree:
 
 
 def _tied(tree: PyTree) -> PyTree:
-    """`tree`, with each leaf depending on all. JAX cannot transpose a solve for only some."""
+    """`tree`, with each leaf depending on all. JAX cannot transpose a solve for only some.
+
+    A second derivative solves for changes of the solve's input, of its product and of its output's
+    cotangent, so each of the three is tied.
+    """
     nothing = total(jnp.sum(0 * leaf) for leaf in jax.tree.leaves(tree))
     return jax.tree.map(lambda leaf: leaf + nothing, tree)
 
@@ -122,14 +126,15 @@ def point_tangent(
 
     # The transposable product lets derivatives of any order see how H varies.
     def product(pair: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-        return jax.jvp(lambda x: problem.gradient(x, constants), (point.x,), pair[:1])[1], pair[1]
+        bent = jax.jvp(lambda x: problem.gradient(x, constants), (point.x,), pair[:1])[1]
+        return _tied((bent, pair[1]))
 
     change = optax.tree.sub(load(response.nearer, held), load(fixed.x, held))
     # A tangent's load is small along any weak direction, so little of it may be dropped. A
     # cotangent is not, and is often the small sum of large terms.
     forward, backward = (functools.partial(response.solve, eps**power) for power in (0.7, 0.4))
     loads = _tied((load(point.x, constants), change))
-    dx, _ = jax.lax.custom_linear_solve(product, loads, forward, backward, symmetric=True)
+    dx, _ = _tied(jax.lax.custom_linear_solve(product, loads, forward, backward, symmetric=True))
     _, (dvalue, _) = jax.jvp(lambda c: problem.call(point.x, c), (constants,), (tangents,))
     _, (_, daux) = jax.jvp(problem.call, (point.x, constants), (dx, tangents))
     guard = where(success, jnp.ones_like(point.value), jnp.nan)

@@ -40,6 +40,8 @@ def by_eigenvectors(matrix: Array) -> tuple[Array, Callable[[Array, float], Solv
     """The curvature that is taken as each variable's unit, and a function of `(rhs, floor)`.
 
     A direction counts as flat if its curvature in those units is under `floor` times the largest.
+    One that curves down as much as a variable does by itself is kept: in its own units, a variable
+    on a plateau looks like that, however slight its curvature.
     """
 
     def scaled(units: Array) -> Array:
@@ -47,13 +49,14 @@ def by_eigenvectors(matrix: Array) -> tuple[Array, Callable[[Array, float], Solv
         return root[:, None] * matrix * root[None, :]
 
     units = positive_sizes(jnp.diagonal(matrix))
-    margin = dense.diagonal(jnp.full_like(units, CLEARLY_NEGATIVE))
+    margin = dense.diagonal(CLEARLY_NEGATIVE + 2 * (jnp.diagonal(matrix) < 0).astype(units.dtype))
     units = jnp.where(dense.cholesky(scaled(units) + margin)[1], units, jnp.max(units))
     curvatures, axes = jnp.linalg.eigh(scaled(units))
     root = jnp.sqrt(units)
 
     def solve(rhs: Array, floor: float) -> Solved:
-        parts, curved = dense.times(rhs / root, axes), curvatures > floor * curvatures[-1]
+        parts = dense.times(rhs / root, axes)
+        curved = (curvatures > floor * jnp.abs(curvatures[-1])) | (curvatures < -0.5)
         moves = where(curved, parts / where(curved, curvatures, 1.0), 0.0)
         residual = dense.times(axes, where(curved, 0.0, parts))
         return Solved(dense.times(axes, moves) / root, residual * root, jnp.array(True))

@@ -25,7 +25,8 @@ def both_modes(outputs, a):
 def test_a_leaf_that_the_parameter_does_not_reach():
     fun = lambda p, a: (p["w"] - a) ** 2 + (p["b"] - 1) ** 2
     solve = lambda a: ecco.minimize(fun, {"w": 0.0, "b": 0.0}, (a,), method="newton_flow")
-    assert jax.grad(lambda a: solve(a).x["w"])(2.0) == pytest.approx(1)
+    slope_of_cube = jax.grad(lambda a: solve(a).x["w"] ** 3)
+    assert jax.jit(jax.value_and_grad(slope_of_cube))(3.0) == pytest.approx((27, 18))
 
 
 @pytest.mark.parametrize("size", [2, 300], ids=["dense", "sparse"])
@@ -86,3 +87,13 @@ def test_a_free_scale_and_a_log_variance_that_runs_off():
     forward, reverse = both_modes(outputs, 2.0)
     np.testing.assert_allclose([forward[:3], reverse[:3]], [[1, 4, 3]] * 2, rtol=1e-4)
     assert np.isnan(reverse[3:]).all()
+
+
+def test_a_plateau_that_curves_down_spares_the_other_variables():
+    def outputs(a):
+        fun = lambda x: (x[0] + jnp.exp(x[1]) - a) ** 2 - a * jnp.exp(x[1])
+        return ecco.minimize(fun, np.array([1.0, -18.0]), method="gradient_descent", gtol=1e-6).x
+
+    forward, reverse = both_modes(outputs, 1.0)
+    np.testing.assert_allclose([forward[0], reverse[0]], 1, rtol=1e-6)
+    assert np.isnan(reverse[1])
