@@ -49,9 +49,10 @@ def _along(value: Value, x: np.ndarray, ulps: np.ndarray, rng: np.random.Generat
         step = spacing * ulps * rng.choice([-1, 1], x.size)
         return np.array([value(x + k * step) for k in np.arange(_POINTS) - _POINTS // 2])
 
-    for spacing in 8.0 ** np.arange(14):
+    # A power of two would be a whole number of every coarser rounding.
+    for spacing in 7.0 ** np.arange(15):
         if np.unique(first := line(spacing)).size > _POINTS // 2:
-            lines = [first, line(3 * spacing), line(7 * spacing)]
+            lines = [first, line(3 * spacing), line(5 * spacing)]
             differences = np.diff(lines, _ORDER).ravel().tolist()
             return _root_mean_square(differences) / math.sqrt(math.comb(2 * _ORDER, _ORDER))
     return 0.0

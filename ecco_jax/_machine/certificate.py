@@ -76,7 +76,8 @@ class Findings(NamedTuple):
 class _Search(NamedTuple):
     """The stage, the probes made in it and in all, the next probe, and what is known so far.
 
-    `units` first sums |y| over the jiggles. `length` is the multiple of Newton's step to try.
+    `units` first sums |y| over the jiggles. `length` is the multiple of the jiggle, or of Newton's
+    step, to try.
     """
 
     stage: Array
@@ -117,12 +118,13 @@ def search(
         complete = size <= ALWAYS_COMPLETE or effort >= size
     here = point._replace(x=flatten(point.x), grad=flatten(point.grad))
     eps, length = flatten(eps), where(length > 0, length, 1.0)
+    coarsest = max(jax.tree.leaves(objective.precision.x))
     count = size if complete is True else jnp.minimum(effort, size)
 
-    def jiggle(index: Array) -> PyTree:
+    def jiggle(index: Array, multiple: Array | float) -> PyTree:
         def leaf(x: Array, g: Array, eps: Array, share: Array) -> Array:
             down = (g > 0) == (index == 0)
-            return jnp.where(down, -eps, eps) * (1 + share) * jnp.abs(x)
+            return jnp.where(down, -eps, eps) * multiple * (1 + share) * jnp.abs(x)
 
         return jax.tree.map(leaf, here.x, here.grad, eps, scramble(here.x, index))
 
@@ -138,24 +140,29 @@ def search(
         turns = optax.tree.add(state.units, turns)
         wanted, top = directions.aim(noise), jnp.maximum(max_abs(here.x), length)
 
-        def unit(x: Array, g: Array, eps: Array, turn: Array) -> Array:
-            turn = turn + eps * jnp.abs(g)
-            guess = jnp.sqrt(wanted) * (jnp.sqrt(3 * eps * jnp.abs(x)) / jnp.sqrt(turn))
+        def unit(x: Array, eps: Array, turn: Array) -> Array:
+            guess = jnp.sqrt(wanted) * (jnp.sqrt(3 * state.length * eps * jnp.abs(x)) / jnp.sqrt(turn))
             size = jnp.where(x == 0, top, jnp.abs(x))
             guess = jnp.where((x == 0) | (turn == 0), jnp.sqrt(eps) * size, guess)
             return clip(guess, 8 * eps * size, size / 10)
 
-        units = jax.tree.map(unit, here.x, here.grad, eps, turns)
+        units = jax.tree.map(unit, here.x, eps, turns)
         found = state.directions
         if complete is not True:
             found = directions.stirred(found, units, noise)
-        over = state.tries + 1 >= JIGGLES
+        # If nothing changed, f is computed in a lower precision than x has. Find out how low.
+        numb = (probe.change == 0) & (max_abs(probe.turn) == 0) & (max_abs(probe.step) > 0)
+        numb &= state.length * coarsest < 3e-4
+        multiple = state.length * where(numb, coarsest**-0.19, jnp.ones_like(state.length))
+        tries = state.tries + (~numb).astype(jnp.int32)
+        over = tries >= JIGGLES
         return state._replace(
             stage=state.stage + over.astype(jnp.int32),
-            tries=jnp.where(over, 0, state.tries + 1),
-            move=select(over, directions.seed(found, units, complete), jiggle(state.tries + 1)),
+            tries=jnp.where(over, 0, tries),
+            length=where(over, 1.0, multiple),
+            move=select(over, directions.seed(found, units, complete), jiggle(tries, multiple)),
             noise=noise,
-            shock=jnp.where(finite, jnp.minimum(state.shock, shock), state.shock),
+            shock=jnp.where(finite & (state.length == 1), jnp.minimum(state.shock, shock), state.shock),
             units=select(over, units, turns),
             directions=found._replace(drive=select(over, found.drive, here.grad)),
         )
@@ -183,7 +190,7 @@ def search(
         # Where f cannot resolve the step, the slopes can.
         quiet = (jnp.abs(probe.change) <= 2 * noise.whole) & (jnp.abs(probe.defect) <= 3 * noise.whole)
         drop = jnp.where(quiet, -(slope + bend / 2), -probe.change)
-        lower = drop > state.drop
+        lower = (drop > state.drop) & (probe.change <= 2 * noise.rounding + noise.grain)
         onward = lower & (state.length >= 1) & (slope + bend < slope / 2)
         onward &= drop > noise.level
         back = ~(drop > 0) & (state.length <= 1) & (-slope > 4 * CLEARLY * noise.level)
@@ -215,7 +222,7 @@ def search(
 
     zero, none = jnp.zeros_like(length), jnp.int32(0)
     state = _Search(
-        *(none, none, none, jiggle(none), noise, zero + jnp.inf, filled_like(here.x)),
+        *(none, none, none, jiggle(none, 1.0), noise, zero + jnp.inf, filled_like(here.x)),
         *(directions.no_directions(here), zero + 1, point, zero, jnp.array(False)),
     )
     state = packed_loop(lambda s: (s.stage < _DONE) & (s.evaluations < most), lap, state)

@@ -23,8 +23,6 @@ _ENTRIES = 2**14
 _MOST_TRIES = 8
 # A probe is of use if f bends by within this factor of the aim.
 _WINDOW = 30
-# A direction is probed again if all but this share of its bend was that of earlier ones.
-_OWN_SHARE = 0.03
 # A probe is short if it moves no variable by more than this share of its size.
 _SHORT = 1e-2
 # Along a valley, probes go this many times further than the variables' own sizes.
@@ -120,7 +118,8 @@ def _first(zero: Array) -> Attempt:
 
 def aim(noise: Noise) -> Array:
     """The sᵀy that a probe should have: clear of the noise, and giving y a few digits."""
-    return jnp.maximum(300 * noise.level, float(jnp.finfo(noise.grain.dtype).eps) ** -0.5 * noise.grain)
+    eps = float(jnp.finfo(noise.grain.dtype).eps)
+    return jnp.maximum(300 * noise.level, eps**-0.75 * noise.grain)
 
 
 def seed(state: Directions, units: PyTree, complete: Array | bool) -> PyTree:
@@ -165,43 +164,48 @@ def absorb(
     # Where f is not quadratic along the probe, that is too long, or f is noisier than was known.
     finite, raw, defect = jnp.isfinite(probe.change), jnp.abs(probe.bend), probe.defect
     # Far from x, rounding grows with the distance.
-    beyond = jnp.where(alone, 1, jnp.maximum(length / room, 1))
-    blur = beyond * noise.level + (beyond * beyond - 1) * noise.grain
+    beyond = jnp.where(alone, 0, length / room)
+    blur = jnp.maximum(8 * beyond, 1) * noise.level + beyond * beyond * noise.grain
     slack = 3 * jnp.maximum(noise.whole, blur)
-    odd = ~(jnp.abs(defect) <= raw / 4 + slack)
+    bowed = ~(jnp.abs(defect) <= 0.2 * raw + slack)
+    # If the slope only rises along the probe, the change of f lies between what its two ends say.
+    outside = ~(jnp.abs(defect) <= raw / 2 + slack)
+    kink = ~outside & (defect > 0.35 * raw + slack) & (reach < _SHORT)
     steep = raw > _WINDOW * jnp.maximum(aim(noise), 300 * blur)
-    # A wall ahead bends f late, which does no harm. A kink bends it at once.
-    wall = (defect < 0) & (-defect <= raw / 2 + slack)
-    kink = odd & (defect > 0) & (defect <= raw / 2 + slack) & (reach < _SHORT)
-    wild = ~wall & ((reach > _SHORT) | (jnp.abs(defect) > noise.most))
-    too_long = ~finite | odd & (steep | wild)
-    doubtful = odd & ~too_long & ~wall
-    noise = noise.seen(defect, doubtful)
-    kinks = jnp.where(kink, kinks + 1, 0)
+    unlikely = (reach > _SHORT) & (jnp.abs(defect) > 10 * slack) | (jnp.abs(defect) > noise.most)
+    wild = outside & (steep | unlikely)
+    too_long = ~finite | wild | bowed & ~outside & jnp.where(kink, steep, raw > 300 * blur)
+    noise = noise.seen(defect, outside & ~wild & (beyond < 1 / 8))
+    blur, kinks = jnp.maximum(blur, noise.level), jnp.where(kink, kinks + 1, 0)
+    ceiling = jnp.where(too_long, length, ceiling)
 
     room, eps = jnp.where(tries == 0, 1 / reach, room), float(jnp.finfo(raw.dtype).eps)
-    sound, own = ~too_long & ~doubtful, jnp.abs(bend) >= _OWN_SHARE * raw
+    height = jnp.abs(point.value).astype(raw.dtype)
+    # What is left after taking out the earlier directions must stand clear of the error in y.
+    error = 10 * noise.grain + noise.level * (noise.level / jnp.maximum(height, noise.level))
+    sound = ~(too_long | outside | kink)
+    own = (jnp.abs(bend) >= clip(10 * jnp.sqrt(error / raw), 0.01, 0.25) * raw) & ((bend > 0) | (probe.bend < 0))
     # If other variables make up for this one, it may move as far as it would take to change f by
     # what all of x is worth.
     shared = jnp.sum(shares * shares)
     offset = alone & sound & (shared > raw / 2)
-    worth = jnp.sqrt(jnp.abs(point.value).astype(raw.dtype)) + jnp.sqrt(noise.grain) / eps
+    worth = jnp.sqrt(height) + jnp.sqrt(noise.grain) / eps
     room = jnp.where(offset, jnp.maximum(room, length * worth * jax.lax.rsqrt(shared)), room)
     alone &= ~offset
     limit = jnp.where(alone, room, _BEYOND * room)
-    wanted = jnp.maximum(aim(noise), _WINDOW * 10 * blur)
-    resolved = sound & own & (jnp.abs(bend) >= wanted / _WINDOW)
-    straight = complete & alone & own & (jnp.abs(bend) < -slope / 10)
+    wanted = jnp.where(ceiling < jnp.inf, 100 * blur, jnp.maximum(aim(noise), 300 * blur))
+    clear = sound & own & (jnp.abs(bend) >= 10 * blur)
+    straight = complete & alone & (jnp.abs(bend) < -slope / 10)
     endless = straight & (-slope <= CLEARLY * noise.whole)
     spent = (tries >= _MOST_TRIES - 1) | (kinks >= 3)
-    done = resolved | spent | sound & (length >= limit) & ~endless
+    done = clear & (jnp.abs(bend) >= wanted / _WINDOW) | spent | sound & (length >= limit) & ~endless
+    resolved = done & clear
 
     most = eps**-0.3
-    ceiling = jnp.where(too_long, length, ceiling)
     factor = clip(jnp.sqrt(wanted / jnp.where(sound, jnp.abs(bend), raw)), 1 / most, most)
-    longer = jnp.minimum(factor, jnp.sqrt(ceiling / length))
+    longer = jnp.minimum(jnp.where(kink, jnp.maximum(factor, 8), factor), jnp.sqrt(ceiling / length))
     longer = jnp.where(endless, longer, jnp.minimum(longer, 1.01 * limit / length))
-    factor = jnp.where(too_long, jnp.minimum(factor, 0.3), longer)
+    factor = jnp.where(too_long, jnp.minimum(factor ** (2 / 3), 0.5), longer)
     retry = optax.tree.scale(factor, select(sound, step, probe.step))
     attempt = Attempt(tries + 1, length * factor, room, ceiling, alone, kinks)
 
@@ -213,9 +217,12 @@ def absorb(
     falls = done & ~convex & (drop > CLEARLY * blur)
     share = jnp.where(convex, -slope / bend, where(slope > 0, -1.0, jnp.ones_like(slope)))
     gain = jnp.where(convex, -slope * share / 2, jnp.where(falls, drop, 0))
-    newton = optax.tree.add_scale(state.newton, share, step)
+    # A long move needs a clear gain, or x would wander along directions that f does not depend on.
+    idle = (jnp.abs(share) * reach > _SHORT) & (gain <= CLEARLY * blur)
+    gain = jnp.where(idle, gain * (noise.level / blur), gain)
+    newton = optax.tree.add_scale(state.newton, jnp.where(idle, 0, share), step)
     kinked, edge = kinks >= 3, ~finite & (reach < _SHORT / 10)
-    wrong = finite & spent & ~sound & ~kink & ~wall & falls
+    wrong = finite & spent & outside & falls
     slot = jax.lax.rem(state.count, jnp.int32(len(shares)))
     pair = optax.tree.scale(jax.lax.rsqrt(bend), (step, turn))
     state = Directions(

@@ -31,6 +31,7 @@ class Ledger(NamedTuple):
         steps: The steps since the last one.
         descent: The gain of the whole solve.
         recent: The gain since it was last clear of the noise.
+        last: The gain of the latest step.
         period: The gain since the last audit.
         before: The gain between the last two.
         scatter: How far f has lately strayed from what its gradient says.
@@ -44,6 +45,7 @@ class Ledger(NamedTuple):
     steps: Array
     descent: Array
     recent: Array
+    last: Array
     period: Array
     before: Array
     scatter: Array
@@ -53,12 +55,15 @@ class Ledger(NamedTuple):
     def credited(self, gain: Array, level: Array, work: Array, patient: bool) -> "Ledger":
         """The ledger after a step, where the noise is `level`.
 
-        A `patient` one waits for an eighth more work after a clear gain; another for one step.
+        A `patient` one waits for an eighth more work after a clear gain. Another waits for one
+        step, or for none if the gains fall so fast that the next would be lost in the noise.
         """
         recent = self.recent + gain
         clear = recent > CLEARLY * jnp.maximum(level, self.scatter)
+        wait = 1 + (work >> 3) if patient else jnp.int32(gain * (gain / self.last) > level)
         return self._replace(
-            due=jnp.where(clear, work + 1 + (work >> 3 if patient else 0), self.due),
+            due=jnp.where(clear, work + wait, self.due),
+            last=jnp.where(gain > 0, gain, self.last),
             steps=self.steps + (gain != 0).astype(jnp.int32),
             descent=self.descent + gain,
             recent=jnp.where(clear, 0, recent),
@@ -70,7 +75,8 @@ class Ledger(NamedTuple):
         """The least gain that pays for a period, where f is `value` after this much `work`."""
         height = jnp.abs(value)
         # Where f dwindles to zero every gain is a fair share of it, but the work must count too.
-        dwindled = _DWINDLED * jnp.minimum(self.descent, 1) * jnp.square(work.astype(value.dtype))
+        share = max(_DWINDLED, float(jnp.finfo(value.dtype).eps) ** 2)
+        dwindled = share * jnp.minimum(self.descent, 1) * jnp.square(work.astype(value.dtype))
         least = jnp.minimum(dwindled, 3 * height) + negligible
         return jnp.maximum(_WORTHWHILE * jnp.minimum(height, self.descent), jnp.minimum(least, 1e-5 * self.descent))
 
@@ -96,7 +102,7 @@ def open_ledger(precision: Precision, point: Point, work: Array, request: Array)
     zero = jnp.zeros_like(grain)
     grain += precision.value * jnp.abs(point.value).astype(zero.dtype)
     none = jnp.zeros_like(work)
-    return Ledger(request, work, work + _FIRST_AUDIT, none, zero, zero, zero, zero + jnp.inf, zero, grain, none)
+    return Ledger(request, work, work + _FIRST_AUDIT, none, *(zero,) * 4, zero + jnp.inf, zero, grain, none)
 
 
 def cause_in(memory: PyTree) -> Array | int:

@@ -54,7 +54,8 @@ def judge(
     steady = found.finished & (level | faded) & ~found.kinked & ~found.edge
 
     moved = may_move & (found.drop > 0)
-    enough = jnp.where(request == CREEPING, ledger.worthwhile(value, monitor.negligible, work), 0)
+    enough = jnp.minimum(ledger.worthwhile(value, monitor.negligible, work), jnp.abs(value) / 4)
+    enough = jnp.where(request == CREEPING, enough, 0)
     onward = (clear | refining) & (found.drop > enough)
     # A method that has only settled gets one more chance after a search that came to nothing.
     stuck = found.finished & ~onward & ((request != SETTLED) | (monitor.recheck == 0))
