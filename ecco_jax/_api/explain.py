@@ -1,5 +1,6 @@
 """`explain`: what `auto` reads in an objective, and which steps it will take."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,11 +8,12 @@ import jax
 import numpy as np
 import optax
 
+from ecco_jax._api.keywords import with_advice
 from ecco_jax._api.request import Request, submit
 from ecco_jax._numerics.sparse.choice import TooLarge
 from ecco_jax._numerics.tree import PyTree, dtype_of
 from ecco_jax._parts import Method
-from ecco_jax._problem.layout import regular
+from ecco_jax._problem.modules import split
 from ecco_jax._problem.reading.sparsity import Sparsity
 from ecco_jax._solvers.auto import Auto, Findings
 from ecco_jax._solvers.plans import make_limits, resolve
@@ -20,8 +22,10 @@ from ecco_jax.integrators._implicit import DenseImplicit, KrylovImplicit
 from ecco_jax.integrators._structured import Factored, MatrixFree, SideBySide
 
 _GAUSS_NEWTON = "Gauss-Newton steps, with the full Hessian where the residual stays large"
+_FORWARD = "by forward mode, one pass for each variable, since fun has no reverse mode"
 
 
+@with_advice
 def explain(
     fun: Callable[..., Any],
     x0: PyTree,
@@ -44,7 +48,7 @@ def explain(
     factor     a band of half-width 1, factored inside XLA
     steps      sparse implicit steps
     """
-    chosen, x0 = resolve(method), regular(x0)
+    chosen, (x0, rest) = resolve(method), split(x0)
     if not isinstance(chosen, Auto):
         raise ValueError(
             "Only 'auto' reads the objective, so there is nothing to explain of another method. "
@@ -60,13 +64,15 @@ def explain(
         findings = auto.read(objective, x)
         rows[:] = [
             ("variables", f"{optax.tree.size(x):,}, in {dtype_of(x)}"),
+            *([("gradient", _FORWARD)] if problem.forward_only else []),
             ("squares", _squares(findings)),
             *_pattern(findings.sparsity),
             ("steps", _steps(auto.plan(objective, x, limits))),
         ]
 
     limits = make_limits(chosen, None, None, None)
-    submit(lambda r: jax.jit(describe).trace(r, x0), fun, x0, args, has_aux, chosen, limits)
+    report = functools.partial(jax.jit(describe).trace, x0=x0)
+    submit(report, fun, x0, args, has_aux, chosen, limits, rest, alone=True)
     return "\n".join(f"{label:11}{text}" for label, text in rows)
 
 

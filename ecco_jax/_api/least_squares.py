@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ecco_jax._api.keywords import with_advice
 from ecco_jax._api.minimize import minimize
 from ecco_jax._api.solution import Solution
 from ecco_jax._numerics.classes import pytree_class
@@ -16,6 +17,7 @@ from ecco_jax._problem.partition import is_numeric
 from ecco_jax._solvers.plans import AnyMethod
 
 
+@with_advice
 def least_squares(
     residual: Callable[..., Any],
     x0: PyTree,

@@ -1,5 +1,6 @@
 """`minimize`: a whole solve as one compiled, differentiable call."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -7,8 +8,9 @@ from typing import Any
 import jax
 from jax import Array
 
+from ecco_jax._api.keywords import with_advice
 from ecco_jax._api.progress import require_tqdm, with_progress
-from ecco_jax._api.request import Request, submit
+from ecco_jax._api.request import Request, per_program, submit
 from ecco_jax._api.sensitivity import point_tangent, zero_tangent
 from ecco_jax._api.solution import Solution
 from ecco_jax._machine import history as ring
@@ -18,13 +20,14 @@ from ecco_jax._machine.trial import Run
 from ecco_jax._numerics.checks import check_count
 from ecco_jax._numerics.tree import PyTree
 from ecco_jax._parts import Scalar
-from ecco_jax._problem.layout import regular
+from ecco_jax._problem.modules import split
 from ecco_jax._solvers import named
 from ecco_jax._solvers.plans import AnyMethod, auto_of, make_limits, make_plan, resolve
 
 _DEFAULT_HISTORY = 1000
 
 
+@with_advice
 def minimize(
     fun: Callable[..., Any],
     x0: PyTree,
@@ -43,12 +46,13 @@ def minimize(
     """Find a local minimum of `fun(x, *args)`, starting from `x0`.
 
     It works under `jit` and `vmap`, and the solution can be differentiated in `args` and in values
-    that `fun` closes over. As with `jax.jit`, `fun` must be pure: it is traced once, so pass what
-    changes between calls through `args`.
+    that `fun` closes over. `fun` must be pure. What it reads may change between calls, and new
+    data compile nothing anew.
 
     Args:
         fun: Returns a real scalar.
-        x0: Any pytree of numbers and arrays, real or complex.
+        x0: Any pytree of numbers and arrays, real or complex. In a module, leaves such as
+            functions, flags and keys come back unchanged.
         args: More arguments for `fun`.
         method: A name from `ecco_jax.methods`, or a method.
         has_aux: `fun` returns `(value, aux)`.
@@ -71,7 +75,7 @@ def minimize(
     >>> print(sol.success, sol.x.round(4))
     True [3. 3.]
     """
-    method, x0 = resolve(method), regular(x0)
+    method, (x0, rest) = resolve(method), split(x0)
     limits = make_limits(method, gtol, ftol, max_steps, max_evals)
     check_count("history", history)
     if record_x and not history:
@@ -83,15 +87,18 @@ def minimize(
     def compiled(request: Request) -> Solution:
         return _minimize(request, x0, capacity, bool(record_x), bool(progress))
 
-    return submit(compiled, fun, x0, args, has_aux, method, limits)
+    solution = submit(compiled, fun, x0, args, has_aux, method, limits, rest)
+    return dataclasses.replace(solution, x=rest.around(solution.x))
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+@per_program(2, 3, 4)
 def _minimize(
     request: Request, x0: PyTree, capacity: int, record_x: bool, progress: bool
 ) -> Solution:
     problem = request.problem(x0)
-    layout = problem.layout
+    layout, inputs = problem.layout, (problem.constants, problem.start(x0), request.settings)
+    # JAX keeps the derivative rule after this trace has ended, so it must close over no tracer.
+    problem, request = problem.bare(), dataclasses.replace(request, arguments=[], settings=[])
 
     @jax.custom_jvp
     def solve(constants: list[Array], start: PyTree, settings: list[Any]) -> Run:
@@ -107,15 +114,16 @@ def _minimize(
         run = with_progress(advance, run) if progress else advance(run)
         return run._replace(point=machine.answer(run), memory=(), best=None)
 
-    @solve.defjvp
+    @functools.partial(solve.defjvp, symbolic_zeros=True)
     def solve_jvp(primals: tuple, tangents: tuple) -> tuple[Run, Run]:
         run = solve(*primals)
         success = run.status == Status.CONVERGED
-        auto = auto_of(request.method_and_limits()[0]) or named.auto()
-        moved = point_tangent(problem, run.point, success, primals[0], tangents[0], auto)
+        auto = auto_of(request.method_and_limits(primals[2])[0]) or named.auto()
+        moving, constants, changes = problem.along(primals[0], tangents[0])
+        moved = point_tangent(moving, run.point, success, constants, changes, auto)
         return run, zero_tangent(run)._replace(point=moved)
 
-    run = solve(problem.constants, problem.start(x0), request.settings)
+    run = solve(*inputs)
     history = None if run.history is None else ring.in_order(run.history, run.nit)
     if history is not None and record_x:
         history = history._replace(x=layout.to_user(history.x))

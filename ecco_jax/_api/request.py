@@ -1,6 +1,8 @@
 """A call to `minimize`, `init` or `step`, checked and split for `jit`."""
 
 import dataclasses
+import functools
+import types
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -12,11 +14,15 @@ from ecco_jax._machine.stopping import Limits
 from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.tree import PyTree
 from ecco_jax._problem.layout import working_dtype
+from ecco_jax._problem.modules import Rest
 from ecco_jax._problem.partition import Skeleton, is_array, is_numeric, partition
+from ecco_jax._problem.reuse import cache
 from ecco_jax._problem.tracing import Problem
-from ecco_jax._solvers.plans import AnyMethod
+from ecco_jax._solvers.plans import AnyMethod, auto_of
 
 _Result = TypeVar("_Result")
+# Up to this many variables, `auto` looks for no pattern.
+_NO_PATTERNS = 16
 
 
 def in_dtype(settings: PyTree, dtype: np.dtype) -> PyTree:
@@ -37,20 +43,42 @@ def in_dtype(settings: PyTree, dtype: np.dtype) -> PyTree:
 class Request:
     """Arrays are leaves and all else is static, so one compiled solve serves all like calls."""
 
-    function: list[Any]
-    args: list[Any]
+    arguments: list[Any]
     settings: list[Any]
-    skeletons: tuple[Skeleton, Skeleton, Skeleton] = dataclasses.field(metadata=STATIC)
-    has_aux: bool = dataclasses.field(metadata=STATIC)
+    program: cache.Shared = dataclasses.field(metadata=STATIC)
+    skeleton: Skeleton = dataclasses.field(metadata=STATIC)
+
+    @property
+    def constants(self) -> list[Any]:
+        """All that the program reads besides x."""
+        rest = iter(self.arguments)
+        return [next(rest) if each is None else each for each in self.program.built_in]
 
     def problem(self, x: PyTree) -> Problem:
-        """Trace the user's function at `x`."""
-        fun, args = self.skeletons[0].fill(self.function), self.skeletons[1].fill(self.args)
-        return Problem(lambda x: fun(x, *args), x, self.has_aux)
+        """The user's function, for parameters like `x`."""
+        return Problem.of(self.program.traced, self.constants, x, self.program.inert)
 
     def method_and_limits(self, settings: list[Any] | None = None) -> tuple[AnyMethod, Limits]:
         """The method and the limits, with `settings` for their arrays if given."""
-        return self.skeletons[2].fill(self.settings if settings is None else settings)
+        return self.skeleton.fill(self.settings if settings is None else settings)
+
+
+def per_program(*static: int) -> Callable[[Callable[..., _Result]], Callable[..., _Result]]:
+    """`jax.jit` for a function of a request, whose compiled code is freed with the program."""
+
+    def decorate(function: Callable[..., _Result]) -> Callable[..., _Result]:
+        @functools.wraps(function)
+        def call(request: Request, *args: Any) -> _Result:
+            jitted = request.program.jitted
+            if function not in jitted:
+                # JAX keeps what it compiles for as long as the function object lives.
+                own = functools.wraps(function)(functools.partial(function))
+                jitted[function] = jax.jit(own, static_argnums=static)
+            return jitted[function](request, *args)
+
+        return call
+
+    return decorate
 
 
 def submit(
@@ -61,26 +89,61 @@ def submit(
     has_aux: bool,
     method: AnyMethod,
     limits: Limits,
+    rest: Rest | None = None,
+    alone: bool = False,
 ) -> _Result:
-    """Call `compiled` with the request that these make."""
+    """Call `compiled` with the request that these make.
+
+    `fun` gets `x` with the `rest` of its leaves. With `alone`, all that it closes over is built in.
+    """
     if not callable(fun):
         raise TypeError(f"fun must be a function fun(x, *args); got {fun!r:.60}.")
     if not isinstance(args, tuple):
         raise TypeError(
             f"args must be a tuple, not a {type(args).__name__}. For one argument, write args=(a,)."
         )
-    function, function_rest = partition(fun, is_array)
-    settings, settings_rest = partition(in_dtype((method, limits), working_dtype(x)), is_array)
+    own, own_skeleton = partition((fun, rest), is_array)
+    settings, skeleton = partition(in_dtype((method, limits), working_dtype(x)), is_array)
+    leaves = jax.tree.leaves(x)
+    patterns = auto_of(method) is not None and sum(leaf.size for leaf in leaves) > _NO_PATTERNS
 
-    def call(traced: Callable[[object], bool]) -> _Result:
-        arrays, rest = partition(args, traced)
-        skeletons = function_rest, rest, settings_rest
-        return compiled(Request(function, arrays, settings, skeletons, bool(has_aux)))
+    def prepare(traced: Callable[[object], bool]) -> tuple[Request, cache.Lease]:
+        arrays, args_skeleton = partition(args, traced)
 
+        def bound(x: PyTree, arrays: list[Any]) -> Any:
+            fun, rest = own_skeleton.fill(arrays[: len(own)])
+            x = x if rest is None else rest.around(x)
+            return fun(x, *args_skeleton.fill(arrays[len(own) :]))
+
+        lease, closed = cache.find(
+            *(bound, x, own + arrays, bool(has_aux)),
+            skeletons=(own_skeleton, args_skeleton),
+            owner=_owner(fun),
+            patterns=patterns,
+            alone=alone,
+        )
+        return Request(own + arrays + closed, settings, lease.shared, skeleton), lease
+
+    def forward_only(request: Request) -> bool:
+        return request.program.traced.forward_only(leaves, request.constants)
+
+    numbers = {type(leaf) for leaf in jax.tree.leaves(args) if not is_array(leaf)}
     try:
-        return call(is_numeric)
+        request, _lease = prepare(is_numeric)
+        if int in numbers and forward_only(request):
+            # A loop whose length is in args has reverse mode once that is known.
+            other, _other_lease = prepare(lambda leaf: is_numeric(leaf) and type(leaf) is not int)
+            request = request if forward_only(other) else other
+        return compiled(request)
     except (TypeError, ValueError, IndexError):
-        if all(is_array(leaf) or not is_numeric(leaf) for leaf in jax.tree.leaves(args)):
+        if numbers.isdisjoint((int, float, complex)):
             raise
-    # A Python number in args may be a shape or decide an `if`. Compile for its value instead.
-    return call(is_array)
+    # A Python number in args may be a shape or decide an `if`. Trace with its value instead.
+    request, _lease = prepare(is_array)
+    return compiled(request)
+
+
+def _owner(fun: Any) -> object:
+    """The object that lives for as long as the user can call `fun` again."""
+    inner = next((leaf for leaf in jax.tree.leaves(fun) if callable(leaf)), type(fun))
+    return inner.__self__ if isinstance(inner, types.MethodType) else inner

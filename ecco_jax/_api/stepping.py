@@ -1,5 +1,6 @@
 """`init` and `step`: the same state machine, with the loop left to the user."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ecco_jax._api import migration
-from ecco_jax._api.request import Request, submit
+from ecco_jax._api.keywords import with_advice
+from ecco_jax._api.request import Request, per_program, submit
 from ecco_jax._api.solution import Outcome
 from ecco_jax._machine import trial as machine
 from ecco_jax._machine.history import Record
@@ -18,8 +20,9 @@ from ecco_jax._machine.trial import Run
 from ecco_jax._numerics.classes import pytree_class
 from ecco_jax._numerics.tree import PyTree, select
 from ecco_jax._parts import Scalar
-from ecco_jax._problem.layout import regular
+from ecco_jax._problem.modules import split
 from ecco_jax._problem.objective import Point
+from ecco_jax._problem.partition import is_array, partition
 from ecco_jax._problem.tracing import Problem
 from ecco_jax._solvers.plans import AnyMethod, auto_of, make_limits, make_plan, resolve
 
@@ -45,6 +48,33 @@ class State(Outcome):
         return self.status != Status.RUNNING
 
 
+@jax.tree_util.register_pytree_with_keys_class
+class ModuleState(State):
+    """A state whose x has leaves that are no arrays. Those count as part of its structure."""
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Any]:
+        arrays, skeleton = partition(self.x, is_array) if self._parts is None else self._parts
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        pairs = (fields | {"x": arrays}).items()
+        return [(jax.tree_util.GetAttrKey(name), value) for name, value in pairs], skeleton
+
+    @classmethod
+    def tree_unflatten(cls, skeleton: Any, children: Any) -> "ModuleState":
+        arrays, *others = children
+        state = cls(skeleton.fill(arrays), *others)
+        # JAX may have put anything in the place of the arrays, so they could not be found again.
+        state.__dict__["_parts"] = arrays, skeleton
+        return state
+
+    _parts = None
+
+
+def _with(state: State, x: PyTree) -> State:
+    kind = State if all(map(is_array, jax.tree.leaves(x))) else ModuleState
+    return kind(x, *(getattr(state, field.name) for field in dataclasses.fields(state)[1:]))
+
+
+@with_advice
 def init(
     fun: Callable[..., Any],
     x0: PyTree,
@@ -64,11 +94,13 @@ def init(
     >>> print(state.success, f"{state.x:.4f}")
     True 2.0000
     """
-    method, x0 = resolve(method), regular(x0)
+    method, (x0, rest) = resolve(method), split(x0)
     limits = make_limits(method, gtol, None, _NO_LIMIT)
-    return submit(lambda request: _init(request, x0), fun, x0, args, has_aux, method, limits)
+    state = submit(lambda request: _init(request, x0), fun, x0, args, has_aux, method, limits, rest)
+    return _with(state, rest.around(state.x))
 
 
+@with_advice
 def step(
     fun: Callable[..., Any],
     state: State,
@@ -96,9 +128,12 @@ def step(
         )
     method = resolve(method)
     limits = make_limits(method, gtol, ftol, max_steps)
-    return submit(
-        lambda request: _step(request, state), fun, state.x, args, has_aux, method, limits
+    x, rest = split(state.x, warn=False)
+    bare = _with(state, x)
+    state, record = submit(
+        lambda request: _step(request, bare), fun, x, args, has_aux, method, limits, rest
     )
+    return _with(state, rest.around(state.x)), record
 
 
 def _state_of(problem: Problem, run: Run) -> State:
@@ -134,7 +169,7 @@ def _fitted(memory: PyTree, wanted: PyTree, auto: bool) -> PyTree:
     return memory
 
 
-@jax.jit
+@per_program()
 def _init(request: Request, x0: PyTree) -> State:
     problem, (method, limits) = request.problem(x0), request.method_and_limits()
     start = problem.start(x0)
@@ -144,7 +179,7 @@ def _init(request: Request, x0: PyTree) -> State:
     return _state_of(problem, machine.start(plan, objective, point, limits))
 
 
-@jax.jit
+@per_program()
 def _step(request: Request, state: State) -> tuple[State, Record]:
     problem, (method, limits) = request.problem(state.x), request.method_and_limits()
     point: Point = problem.to_working(state.x, state.fun, state.grad, state.aux)

@@ -11,6 +11,7 @@ from jax import Array
 from ecco_jax._numerics.devices import when
 from ecco_jax._numerics.sparse.choice import TooLarge
 from ecco_jax._numerics.tree import PyTree, dtype_of
+from ecco_jax._problem import forward
 from ecco_jax._problem.reading.lifting import joined
 from ecco_jax._problem.reading.program import PLAIN_CALLS, Program, Unreadable
 from ecco_jax._problem.reading.sparsity import Curvature, Sparsity
@@ -72,8 +73,10 @@ class Expansion:
         values: The terms at x.
     """
 
-    def __init__(self, terms: Terms, x: PyTree, traced: Sequence[Any]) -> None:
-        self.terms, self._x, self._traced = terms, x, traced
+    def __init__(
+        self, terms: Terms, x: PyTree, traced: Sequence[Any], forward_only: bool = False
+    ) -> None:
+        self.terms, self._x, self._traced, self._forward_only = terms, x, traced, forward_only
         self.weights = terms.weights([*jax.tree.leaves(x), *traced])
         self.values = self.at(x)
 
@@ -84,7 +87,13 @@ class Expansion:
     @functools.cached_property
     def jacobian(self) -> Callable[[PyTree], list[Array]]:
         """The map from v to J v. Ask for it outside any loop that uses it."""
-        return jax.linearize(lambda x: self.at(x).residuals, self._x)[1]
+        terms = self.terms
+
+        def residuals(x: PyTree, traced: Sequence[Any]) -> list[Array]:
+            return terms.evaluate([*jax.tree.leaves(x), *traced]).residuals
+
+        function = forward.reversible(residuals) if self._forward_only else residuals
+        return jax.linearize(lambda x: function(x, self._traced), self._x)[1]
 
     def pull(self, changes: list[Array]) -> PyTree:
         """JᵀW times arrays that are shaped as those of r are."""
@@ -103,8 +112,13 @@ class Expansion:
 
     def second(self, loads: Sequence[Array]) -> Callable[[PyTree], PyTree]:
         """The map from v to S v. With all the `loads`, JᵀW J + S is the Hessian."""
-        gradient = jax.grad(lambda x: self.terms.energy(self.weights, self.at(x), loads))
-        return jax.linearize(gradient, self._x)[1]
+
+        def energy(x: PyTree) -> Array:
+            return self.terms.energy(self.weights, self.at(x), loads)
+
+        if self._forward_only:
+            return jax.linearize(functools.partial(forward.gradient, energy), self._x)[1]
+        return jax.linearize(jax.grad(energy), self._x)[1]
 
     def plus_second(self, exact: Array, add: Callable[[PyTree], PyTree], first: PyTree) -> PyTree:
         """`add(first)`, unless S is zero: there are no other terms, and no load is `exact`."""
@@ -119,8 +133,11 @@ class Expansion:
 class Structure:
     """A `Reading`, joined to the constants of one call."""
 
-    def __init__(self, reading: Reading, constants: Sequence[Any]) -> None:
+    def __init__(
+        self, reading: Reading, constants: Sequence[Any], forward_only: bool = False
+    ) -> None:
         self._reading, self.traced = reading, reading.traced(constants)
+        self.forward_only = forward_only
 
     def terms(self, x: PyTree) -> Terms | str:
         """See `Reading.terms`."""
@@ -128,10 +145,12 @@ class Structure:
 
     def sparsity(self, x: PyTree, memory_limit: int) -> Sparsity | Exception:
         """See `Reading.sparsity`."""
+        if self.forward_only:
+            return Unreadable("patterns are read in reverse mode, which fun does not have")
         return self._reading.sparsity(x, self.traced, memory_limit)
 
     def expand(self, x: PyTree) -> Expansion:
         """The terms around `x`, of an objective that has them."""
         terms = self.terms(x)
         assert isinstance(terms, Terms)
-        return Expansion(terms, x, self.traced)
+        return Expansion(terms, x, self.traced, self.forward_only)

@@ -1,96 +1,112 @@
-"""Traces the user's function once, checks it, and makes an `Objective` of it."""
+"""Makes an `Objective` of the user's traced function."""
 
+import copy
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from ecco_jax._numerics.devices import vary, varying_axes
+from ecco_jax._numerics.devices import vary
 from ecco_jax._numerics.tree import PyTree
+from ecco_jax._problem import forward
 from ecco_jax._problem.layout import Layout
 from ecco_jax._problem.objective import Objective, Point, Precision
-from ecco_jax._problem.partition import is_numeric
 from ecco_jax._problem.structure import Reading, Structure
-
-# What JAX raises when a derivative rule is missing.
-_NO_RULE = (TypeError, ValueError, NotImplementedError)
-
-
-def _value_and_aux(output: Any, has_aux: bool) -> tuple[Array, PyTree]:
-    """Check what `fun` returned."""
-    pair = isinstance(output, tuple | list) and len(output) == 2
-    if has_aux and not pair:
-        raise TypeError("With has_aux=True, fun must return a pair (value, aux).")
-    value, aux = output if has_aux else (output, None)
-    if not is_numeric(value):
-        advice = " If it returns (value, aux), pass has_aux=True." if pair and not has_aux else ""
-        raise TypeError(f"fun must return a real scalar, not a {type(value).__name__}.{advice}")
-    value = jnp.asarray(value)
-    if value.size != 1:
-        raise ValueError(
-            f"fun must return a scalar, but it returned shape {value.shape}. Reduce it, for "
-            "example with jnp.sum(residuals**2)."
-        )
-    if not jnp.issubdtype(value.dtype, jnp.floating):
-        raise TypeError(
-            f"fun must return a real floating-point scalar, but it returned {value.dtype}. An "
-            "integer has no gradient; of a complex number, return jnp.real or jnp.abs."
-        )
-    return value.reshape(()), aux
+from ecco_jax._problem.traced import NO_RULE, Traced, can_lower, trace
 
 
 class Problem:
     """`fun` as a program over working vectors.
 
     `constants` holds every array that `fun` reads besides x, whether it came through `args` or a
-    closure, so that a solve can be differentiated in them.
+    closure, so that a solve can be differentiated in them. `call` and `gradient` can be
+    differentiated in either mode, even if `fun` is `forward_only`.
     """
 
     def __init__(self, fun: Callable[[PyTree], Any], x: PyTree, has_aux: bool = False) -> None:
-        self.layout = Layout(x)
-        trace = jax.make_jaxpr(lambda x: _value_and_aux(fun(x), has_aux), return_shape=True)
-        try:
-            traced, shapes = trace(x)
-        except jax.errors.TracerArrayConversionError as error:
-            raise TypeError(
-                "JAX cannot trace fun, because it passes x to NumPy. Write it with jax.numpy, or "
-                "use scipy.optimize.minimize(fun, x0, method=ecco_jax.scipy_method)."
-            ) from error
-        # Inside shard_map, a value that differs between devices makes a solve on each. x must then
-        # be typed as differing too, or JAX would sum its gradient over the devices.
-        self._axes = traced.out_avals[0].manual_axis_type.varying
-        if varying_axes(x) - self._axes:
-            raise ValueError(
-                "Inside shard_map, each device must hold all of x, but this x is split and fun "
-                "sums over the devices. Shard x with NamedSharding under jit instead."
-            )
-        if self._axes:
-            traced, shapes = trace(vary(x, self._axes))
-        self.constants = list(traced.consts)
-        self.value_dtype = shapes[0].dtype
+        self._adopt(*trace(lambda x, _: fun(x), x, [], has_aux), x)
+
+    @classmethod
+    def of(
+        cls, traced: Traced, constants: list[Any], x: PyTree, inert: Sequence[bool] = ()
+    ) -> "Problem":
+        """The problem of a program that is at hand. No derivative is taken in `inert` constants."""
+        problem = cls.__new__(cls)
+        problem._adopt(traced, constants, x, inert)
+        return problem
+
+    def _adopt(
+        self, traced: Traced, constants: list[Any], x: PyTree, inert: Sequence[bool] = ()
+    ) -> None:
+        self.layout, self.constants, self.value_dtype = Layout(x), constants, traced.value_dtype
         self.wide_dtype = max(self.layout.dtype, self.value_dtype, key=lambda dtype: dtype.itemsize)
-        self._program, self._outputs = traced.jaxpr, jax.tree.structure(shapes)
+        self.forward_only = traced.forward_only(jax.tree.leaves(x), constants)
+        self._traced, self._inert = traced, {place for place, flag in enumerate(inert) if flag}
         self._twice: bool | None = None
-        self._reading = Reading(lambda x, constants: self.call(x, constants)[0], self.constants)
+        # For each constant, its value if `along` has left it out of the lists that are passed.
+        self._held: list[Any] = [None] * len(constants)
+        call = self.bare()._call
+        self._reading = Reading(lambda x, constants: call(x, constants)[0], constants)
 
     def start(self, x0: PyTree) -> PyTree:
         """The working vector that a solve from `x0` begins at."""
-        return vary(self.layout.to_working(x0), self._axes)
+        return vary(self.layout.to_working(x0), self._traced.axes)
+
+    def bare(self) -> "Problem":
+        """The problem without its constants, for a derivative rule: that outlives their trace."""
+        problem = copy.copy(self)
+        problem.constants, problem._held = [], [None] * len(self._held)
+        return problem
+
+    def along(
+        self, constants: list[Array], tangents: list[Any]
+    ) -> tuple["Problem", list[Array], list[Array]]:
+        """The problem, constants and arrays of tangents for a derivative with symbolic zeros.
+
+        In forward mode each entry of a constant costs a pass, so those that stay are left out.
+        """
+        still = [isinstance(each, SymbolicZero) for each in tangents]
+        rows = list(zip(constants, tangents, still, strict=True))
+        if not self.forward_only:
+            return self, constants, [zero_from_primal(c) if zero else t for c, t, zero in rows]
+        problem = copy.copy(self)
+        problem._held = [constant if zero else None for constant, _, zero in rows]
+        problem.constants = [constant for constant, _, zero in rows if not zero]
+        return problem, problem.constants, [tangent for _, tangent, zero in rows if not zero]
+
+    def _all(self, constants: list[Array]) -> list[Array]:
+        rest = iter(constants)
+        return [next(rest) if each is None else each for each in self._held]
+
+    def _call(self, vector: PyTree, constants: list[Array]) -> tuple[Array, PyTree]:
+        constants = [
+            jax.lax.stop_gradient(each) if place in self._inert else each
+            for place, each in enumerate(constants)
+        ]
+        outputs = self._traced.run(jax.tree.leaves(self.layout.to_user(vector)), constants)
+        value, aux = jax.tree.unflatten(self._traced.outputs, outputs)
+        return jnp.asarray(value, self.wide_dtype), aux
+
+    def _gradient(self, vector: PyTree, constants: list[Array]) -> PyTree:
+        if self.forward_only:
+            return forward.gradient(lambda x: self._call(x, constants)[0], vector)
+        return jax.grad(self._call, has_aux=True)(vector, constants)[0]
 
     def call(self, vector: PyTree, constants: list[Array]) -> tuple[Array, PyTree]:
         """The value and aux at a working vector."""
-        leaves = jax.tree.leaves(self.layout.to_user(vector))
-        outputs = jax.core.eval_jaxpr(self._program, constants, *leaves)
-        value, aux = jax.tree.unflatten(self._outputs, outputs)
-        return jnp.asarray(value, self.wide_dtype), aux
+        call = forward.reversible(self.bare()._call) if self.forward_only else self._call
+        return call(vector, self._all(constants))
 
     def gradient(self, vector: PyTree, constants: list[Array]) -> PyTree:
         """The gradient at a working vector."""
-        return jax.grad(self.call, has_aux=True)(vector, constants)[0]
+        gradient = (
+            forward.reversible(self.bare()._gradient) if self.forward_only else self._gradient
+        )
+        return gradient(vector, self._all(constants))
 
     def to_user(self, point: Point) -> tuple[PyTree, Array, PyTree, PyTree]:
         """The user's x, value, gradient and aux at `point`."""
@@ -104,18 +120,21 @@ class Problem:
 
     def objective(self, vector: PyTree, constants: list[Array] | None = None) -> Objective:
         """The objective for working vectors like `vector`."""
-        constants = self.constants if constants is None else constants
-        gradient = functools.partial(self.gradient, constants=constants)
+        constants = self._all(self.constants if constants is None else constants)
+        gradient = functools.partial(self._gradient, constants=constants)
 
         @functools.partial(jax.jit, inline=True)
         def evaluate(x: PyTree, constants: list[Array]) -> Point:
             x = self.layout.rounded(x)
+            if self.forward_only:
+                value, aux = self._call(x, constants)
+                return Point(x, value, self._gradient(x, constants), aux)
             try:
-                (value, aux), grad = jax.value_and_grad(self.call, has_aux=True)(x, constants)
-            except _NO_RULE as error:
+                (value, aux), grad = jax.value_and_grad(self._call, has_aux=True)(x, constants)
+            except NO_RULE as error:
                 raise TypeError(
-                    f"jax.grad(fun) fails, and every method needs it: {error}\nGive fun a "
-                    "jax.custom_vjp, use lax.scan in place of lax.while_loop, or use "
+                    f"JAX can differentiate fun in neither reverse nor forward mode: {error}\n"
+                    "Give fun a jax.custom_jvp or custom_vjp, or use "
                     "scipy.optimize.minimize(fun, x0, method=ecco_jax.scipy_method), which needs "
                     "no derivative."
                 ) from error
@@ -133,7 +152,7 @@ class Problem:
             lambda x: jax.linearize(gradient, x)[1],
             Precision(eps, self.layout.eps),
             twice_differentiable,
-            Structure(self._reading, constants),
+            Structure(self._reading, constants, self.forward_only),
         )
 
 
@@ -144,14 +163,4 @@ def _has_derivative(gradient: Callable[[PyTree], PyTree], x: PyTree) -> bool:
         batch = jax.tree.map(lambda leaf: jax.lax.broadcast(leaf, (2,)), x)
         return jax.vmap(jax.linearize(gradient, x)[1])(batch)
 
-    try:
-        return not _uses(jax.make_jaxpr(products)(x).jaxpr, "custom_lin")
-    except _NO_RULE:
-        return False
-
-
-def _uses(program: Any, primitive: str) -> bool:
-    """Forward mode through a `custom_vjp` traces to `custom_lin`, which fails only when lowered."""
-    if any(equation.primitive.name == primitive for equation in program.eqns):
-        return True
-    return any(_uses(inner, primitive) for inner in jax.extend.core.subjaxprs(program))
+    return can_lower(products, x)

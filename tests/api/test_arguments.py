@@ -135,3 +135,26 @@ def test_a_wrong_argument_is_named(call, error, text):
 def test_a_senseless_combination_is_refused_by_name(control, integrator, stepper, text):
     with pytest.raises((TypeError, ValueError), match=text):
         ecco.Method(control, integrator, stepper)
+
+
+@pytest.mark.parametrize(
+    ("function", "keyword", "advice"),
+    [
+        (ecco.minimize, "tol", "Use gtol="),
+        (ecco.minimize, "maxiter", "Use max_steps="),
+        (ecco.minimize, "jac", "Leave it out.*custom_vjp"),
+        (ecco.minimize, "options", "max_steps= for maxiter"),
+        (ecco.minimize, "solver", "Use method="),
+        (ecco.minimize, "max_step", "Did you mean max_steps="),
+        (ecco.least_squares, "max_nfev", "Use max_evals="),
+        (ecco.least_squares, "verbose", "Use progress="),
+        (ecco.init, "maxiter", "max_steps= of minimize"),
+        (ecco.step, "rtol", "Use gtol="),
+        (ecco.explain, "throw", "status"),
+    ],
+)
+def test_a_keyword_of_another_library_is_answered_with_ours(function, keyword, advice):
+    with pytest.raises(
+        TypeError, match=f"{function.__name__} has no keyword '{keyword}'.*{advice}"
+    ):
+        function(bowl, 1.0, **{keyword: 1})

@@ -69,6 +69,7 @@ class Known:
 
     def rely(self, value: int) -> None:
         """Make sure that the program runs with the value that `peek` gave."""
+        self._program.relied.add(value)
         if value in self._rounded:
             self._program.constants[value] = self.peek(value)
 

@@ -81,6 +81,7 @@ class Program:
         constants: The values that are written into the program.
         nodes: The operations, in order.
         maker: The node that makes each value.
+        relied: The values that a pattern has been built on.
     """
 
     def __init__(self, traced: Any, calls: Collection[str] = ALL_CALLS) -> None:
@@ -88,6 +89,7 @@ class Program:
         self.constants: dict[int, Any] = {}
         self.nodes: list[Node] = []
         self.maker: dict[int, Node] = {}
+        self.relied: set[int] = set()
         self._calls = calls
         self._seen: dict[Hashable, tuple[int, ...]] = {}
         self.inputs = [self._new(var.aval) for var in getattr(traced, "jaxpr", traced).invars]

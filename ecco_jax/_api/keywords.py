@@ -1,0 +1,73 @@
+"""Answers a keyword of SciPy, optimistix or jaxopt with the one to use here."""
+
+import difflib
+import functools
+import inspect
+from collections.abc import Callable, Collection
+from typing import ParamSpec, TypeVar
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+# Our keyword, and the names that it has elsewhere.
+_OURS = {
+    "gtol": "tol atol rtol xtol xatol xrtol tolerance grad_tol",
+    "ftol": "fatol",
+    "max_steps": "maxiter max_iter max_iters maxiters max_iterations niter num_steps steps",
+    "max_evals": "maxfun maxfev max_nfev",
+    "progress": "disp verbose iprint",
+    "history": "callback return_all",
+    "method": "solver optimizer tr_solver",
+    "x0": "y0 init_params params p0",
+    "fun": "fn f func residual_fun",
+    "residual": "fun fn f func residual_fun",
+    "bounds": "lower upper",
+}
+_ADVICE = {
+    "jac hess hessp grad value_and_grad jac_sparsity diff_step eps": (
+        "Leave it out: JAX differentiates the function, and method= chooses what is used. For a "
+        "derivative of your own, give the function a jax.custom_jvp or jax.custom_vjp; if it "
+        "returns (value, gradient), return the value alone or pass has_aux=True."
+    ),
+    "options": "Pass each option as a keyword: max_steps= for maxiter, and gtol= for tolerances.",
+    "kwargs": "Pass them in args=, or bind them with functools.partial.",
+    "throw": "Leave it out: a failure is never raised. Read success and status of the result.",
+    "adjoint implicit_diff implicit_diff_solve unroll": (
+        "Leave it out: a solve is always differentiated implicitly, in args= and in closures."
+    ),
+    "jit": "Leave it out: a solve is always compiled.",
+    "x_scale norm tags": "Leave it out: the default test and steps do not depend on units.",
+    "stepsize learning_rate linesearch maxls history_size maxcor tr_options": (
+        "Steps are set by method=; see the factories in ecco_jax.methods."
+    ),
+    "bounds constraints": "Change variables instead, as with exp or sigmoid, or add a penalty.",
+}
+
+
+def _advice(name: str, valid: Collection[str]) -> str:
+    ours = [own for own, theirs in _OURS.items() if name in theirs.split()]
+    for own in ours:
+        if own in valid:
+            return f"Use {own}=."
+    for names, advice in _ADVICE.items():
+        if name in names.split():
+            return advice
+    if ours or name in _OURS:
+        return f"See {(ours or [name])[0]}= of minimize or least_squares."
+    return "".join(f"Did you mean {own}=?" for own in difflib.get_close_matches(name, valid, 1))
+
+
+def with_advice(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """`function`, whose error for an unknown keyword says what to write instead."""
+    valid = list(inspect.signature(function).parameters)
+
+    @functools.wraps(function)
+    def checked(*args: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+        if unknown := [name for name in keywords if name not in valid]:
+            faults = (f"no keyword {name!r}. {_advice(name, valid)}".strip() for name in unknown)
+            raise TypeError(
+                f"{function.__name__} has {' It has '.join(faults)} It takes {', '.join(valid)}."
+            )
+        return function(*args, **keywords)
+
+    return checked

@@ -1,0 +1,192 @@
+"""Finds the program of a call: the last one if nothing has changed, else one that is the same.
+
+A function is traced again whenever something that it can read may have changed. Its data then
+become arguments, and the rest is looked up by its fingerprint. A program and all that was compiled
+for it are kept while a function that gave it lives, or while it is among the latest few.
+"""
+
+import collections
+import dataclasses
+import threading
+import weakref
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ecco_jax._numerics.tree import PyTree
+from ecco_jax._problem.partition import Skeleton
+from ecco_jax._problem.reuse import data
+from ecco_jax._problem.reuse.fingerprint import fingerprint
+from ecco_jax._problem.reuse.snapshot import Snapshot, content
+from ecco_jax._problem.traced import Traced, trace
+
+_MOST_RECENT = 8
+_MOST_MEMOS = 64
+
+
+@dataclasses.dataclass(eq=False)
+class Shared:
+    """A program, its built-in constants, and the jitted functions that were made for it.
+
+    Attributes:
+        built_in: For each constant, its value, or None if it is an argument.
+        inert: For each constant, whether it is an argument that has no derivative.
+    """
+
+    traced: Traced
+    built_in: list[Any]
+    inert: list[bool]
+    jitted: dict[Callable[..., Any], Any] = dataclasses.field(default_factory=dict)
+
+
+class Lease:
+    """Keeps what was compiled for `shared`. JAX's caches hold that, so it cannot free itself."""
+
+    def __init__(self, shared: Shared) -> None:
+        self.shared = shared
+        weakref.finalize(self, shared.jitted.clear)
+
+
+class Found(NamedTuple):
+    """A program, and the values of those of its arguments that the function closed over."""
+
+    lease: Lease
+    closed: list[Any]
+
+
+class _Memo(NamedTuple):
+    snapshot: Snapshot
+    found: Found
+    owner: object
+
+
+_lock = threading.RLock()
+_programs: weakref.WeakValueDictionary[Hashable, Lease] = weakref.WeakValueDictionary()
+_recent: collections.deque[Lease] = collections.deque(maxlen=_MOST_RECENT)
+_surveyed: dict[Hashable, set[int]] = {}
+_memos: dict[Hashable, _Memo] = {}
+
+
+@jax.tree_util.register_static
+class _Context:
+    """Stands for the types of some arrays, and for every setting of JAX that bears on a trace."""
+
+
+@jax.jit
+def _context(*_: object) -> _Context:
+    return _Context()
+
+
+def _is_staged() -> bool:
+    """Whether the caller is itself being traced into a program, as under `jit`."""
+    return isinstance(jax.lax.stop_gradient(np.float32(0)), jax.core.Tracer)
+
+
+def find(
+    fun: Callable[[PyTree, list[Any]], Any],
+    x: PyTree,
+    arrays: list[Any],
+    has_aux: bool,
+    *,
+    skeletons: Sequence[Skeleton],
+    owner: object,
+    patterns: bool,
+    alone: bool = False,
+) -> Found:
+    """The program of `fun(x, arrays)`.
+
+    Args:
+        skeletons: All that `fun` is made of, besides `arrays`.
+        owner: The user's function. Nothing is remembered of it once it is gone.
+        patterns: The solve will look for sparsity. One that is differentiated always may.
+        alone: Share with no other function, and build in all that `fun` closes over.
+    """
+    leaves, structure = jax.tree.flatten(x)
+    # An enclosing program is compiled whole, so there is nothing to gain by sharing.
+    alone = alone or _is_staged()
+    moving = tuple(isinstance(each, jax.core.Tracer) for each in arrays)
+    key = id(owner), _context.eval_shape(leaves, arrays), has_aux, patterns, alone, moving
+    roots = [structure, *(part for each in skeletons for part in (each.structure, each.leaves))]
+    if (memo := _memos.get(key)) is not None and memo.snapshot.matches(Snapshot(roots)):
+        return memo.found
+    traced, constants = trace(fun, x, arrays, has_aux)
+    if alone:
+        built_in = [_if_concrete(each) for each in constants[len(arrays) :]]
+        shared = Shared(traced, [None] * len(arrays) + built_in, [False] * len(constants))
+        lease = Lease(shared)
+    else:
+        traced, constants = data.numbers_as_constants(traced, constants)
+        lease = _share(traced, leaves, constants, len(arrays), patterns)
+    pairs = list(zip(constants, lease.shared.built_in, strict=True))[len(arrays) :]
+    found = Found(lease, [_as_argument(each) for each, built_in in pairs if built_in is None])
+    if not any(isinstance(each, jax.core.Tracer) for each in found.closed):
+        # It is taken after the trace, since a function may well note that it has been called.
+        _remember(key, Snapshot(roots), found, owner)
+    return found
+
+
+def _if_concrete(constant: Any) -> Any:
+    return None if isinstance(constant, jax.core.Tracer) else constant
+
+
+def _own(constant: Any) -> Any:
+    """`constant`, safe from later changes to the user's array."""
+    return constant.copy() if isinstance(constant, np.ndarray) else constant
+
+
+def _as_argument(constant: Any) -> Any:
+    return constant if isinstance(constant, jax.Array) else jax.device_put(_own(constant))
+
+
+def _share(traced: Traced, x: list[Any], constants: list[Any], given: int, patterns: bool) -> Lease:
+    """The lease of a program like this one. The first `given` constants are always arguments."""
+    tracers = tuple(isinstance(each, jax.core.Tracer) for each in constants)
+    known = [k for k in range(given, len(constants)) if not tracers[k]]
+    outline = fingerprint(traced, x, constants)
+    patterns = patterns or (any(tracers) and sum(leaf.size for leaf in x) > 256)
+    kept = {k for k in known if not data.can_be_passed(constants[k])}
+    if known and patterns:
+        values = outline, tuple((k, _identity(constants[k])) for k in known)
+        if (relied := _surveyed.get(values)) is None:
+            relied = data.relied_on(traced, x, constants, known, True)
+            _put(_surveyed, values, relied, _MOST_RECENT)
+        kept |= relied
+    elif known:
+        kept |= data.relied_on(traced, x, constants, known, False)
+    key = outline, tuple(known), tuple((k, _identity(constants[k])) for k in sorted(kept))
+    with _lock:
+        if (lease := _programs.get(key)) is None:
+            built_in = [_own(each) if k in kept else None for k, each in enumerate(constants)]
+            inert = [k in known and k not in kept for k in range(len(constants))]
+            lease = _programs[key] = Lease(Shared(traced, built_in, inert))
+        if lease in _recent:
+            _recent.remove(lease)
+        _recent.append(lease)
+    return lease
+
+
+def _identity(constant: Any) -> Hashable:
+    """Equal for constants with the same bits. One that cannot be read is only equal to itself."""
+    plain = isinstance(constant, np.ndarray | np.generic)
+    readable = plain or (isinstance(constant, jax.Array) and constant.is_fully_addressable)
+    return content(constant) if readable else id(constant)
+
+
+def _put(table: dict[Hashable, Any], key: Hashable, value: object, most: int) -> None:
+    with _lock:
+        table.pop(key, None)
+        table[key] = value
+        for old in list(table)[:-most]:
+            table.pop(old, None)
+
+
+def _remember(key: Hashable, snapshot: Snapshot, found: Found, owner: object) -> None:
+    if not snapshot.complete:
+        return
+    try:
+        watch: object = weakref.ref(owner, lambda _, memos=_memos: memos.pop(key, None))  # type: ignore[misc]
+    except TypeError:
+        watch = None
+    _put(_memos, key, _Memo(snapshot, found, watch), _MOST_MEMOS)

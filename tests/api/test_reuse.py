@@ -1,0 +1,240 @@
+"""A call sees what has changed since the last one, and compiles only if its program has."""
+
+import collections
+import contextlib
+import dataclasses
+import functools
+import gc
+import os
+import types
+import weakref
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+
+import ecco_jax as ecco
+
+# It compiles fastest, and on ½(x - a)² its one step lands on a.
+QUICK = {"method": ecco.methods.gradient_descent(1.0), "gtol": 1e-9}
+TARGET = 0.0
+
+
+@contextlib.contextmanager
+def compilations():
+    seen = []
+
+    def note(event, *_, **__):
+        if event.endswith("backend_compile_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)
+
+
+def gap(x, a):
+    return (x - a) ** 2 / 2
+
+
+def read_global():
+    return TARGET
+
+
+class Model:
+    __slots__ = ("__dict__", "__weakref__", "slot")
+    shared = 0.0
+
+    def loss(self, x):
+        return gap(x, self.target)
+
+    def __call__(self, x):
+        return gap(x, self.through_property)
+
+    @property
+    def through_property(self):
+        return self.slot
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class Node:
+    box: object = dataclasses.field(metadata={"static": True})
+
+
+def changes(patch):
+    """For each place that a target can be kept in: fun, args, and how to change it."""
+    model, cell, array, table = Model(), 0.0, np.zeros(1), {"deep": [0.0]}
+    module, queue = types.ModuleType("settings"), collections.deque([0.0])
+    matrix, holder = scipy.sparse.csr_array(np.ones((1, 1))), [None]
+
+    def rebind(a):
+        nonlocal cell
+        cell = a
+
+    attribute = functools.partial(setattr, model, "target")
+    return {
+        "object in args": (lambda x, m: gap(x, m.target), (model,), attribute),
+        "static field": (lambda x, n: gap(x, n.box.target), (Node(model),), attribute),
+        "method": (model.loss, (), attribute),
+        "partial": (functools.partial(Model.loss, model), (), attribute),
+        "slot": (model, (), functools.partial(setattr, model, "slot")),
+        "class": (lambda x: gap(x, model.shared), (), lambda a: patch.setattr(Model, "shared", a)),
+        "global": (
+            lambda x: gap(x, read_global()),
+            (),
+            lambda a: patch.setitem(globals(), "TARGET", a),
+        ),
+        "cell": (lambda x: gap(x, cell), (), rebind),
+        "numpy": (lambda x: jnp.sum(gap(x, array)), (), array.fill),
+        "jax": (lambda x: gap(x, holder[0]), (), lambda a: holder.__setitem__(0, jnp.array(a))),
+        "nested": (lambda x: gap(x, table["deep"][0]), (), lambda a: table["deep"].insert(0, a)),
+        "module": (lambda x: gap(x, module.a), (), functools.partial(setattr, module, "a")),
+        "deque": (lambda x: gap(x, queue[-1]), (), queue.append),
+        "scipy": (lambda x: gap(x, float(matrix.sum())), (), matrix.data.fill),
+        "environment": (
+            lambda x: gap(x, float(os.environ["ECCO_TARGET"])),
+            (),
+            lambda a: patch.setenv("ECCO_TARGET", str(a)),
+        ),
+    }
+
+
+@pytest.mark.parametrize("place", changes(None))
+def test_a_change_between_calls_gives_the_new_answer(place, monkeypatch):
+    fun, args, change = changes(monkeypatch)[place]
+    for a in 1.0, 2.0, 2.0, -3.0, 1.0:
+        change(a)
+        assert ecco.minimize(fun, 0.0, args, **QUICK).x == a
+
+
+def test_every_entry_point_sees_a_change():
+    model = Model()
+    residual = lambda x: x - model.target
+    for model.target in 1.0, 2.0:
+        state = ecco.init(model.loss, 0.0, **QUICK)
+        assert state.grad == -model.target
+        assert ecco.step(model.loss, state, **QUICK)[0].x == model.target
+        assert ecco.least_squares(residual, 0.0, **QUICK).x == model.target
+        assert jax.jit(lambda: ecco.init(model.loss, 0.0, **QUICK).grad)() == -model.target
+    chain = lambda x: jnp.sum(jnp.cosh(jnp.diff(x, model.order)))
+    for model.order in 1, 2:
+        assert f"half-width {model.order}" in ecco.explain(chain, np.ones(600))
+
+
+def with_jvp(box):
+    fun = jax.custom_jvp(lambda x: x)
+    fun.defjvps(lambda dx, _, x: box.slope * dx)
+    return fun
+
+
+def with_vjp(box):
+    fun = jax.custom_vjp(lambda x: x)
+    fun.defvjp(lambda x: (x, None), lambda _, dx: (box.slope * dx,))
+    return fun
+
+
+def with_callback(box):
+    fun, shape = jax.custom_jvp(lambda x: x), jax.ShapeDtypeStruct((), float)
+    fun.defjvps(lambda dx, _, x: jax.pure_callback(lambda _: np.float64(box.slope), shape, x) * dx)
+    return fun
+
+
+def with_loop(box):
+    return lambda x: jax.lax.fori_loop(0, 1, lambda _, x: box.slope * x, x)
+
+
+@pytest.mark.parametrize("make", [with_jvp, with_vjp, with_callback, with_loop])
+def test_rules_callbacks_and_inner_numbers_are_never_stale(make):
+    box = types.SimpleNamespace()
+    same = make(box)
+    for box.slope in 2.0, 3.0:
+        assert ecco.init(same, 1.0, **QUICK).grad == box.slope
+    for slope in 2.0, 5.0:
+        assert ecco.init(make(types.SimpleNamespace(slope=slope)), 1.0, **QUICK).grad == slope
+
+
+def test_a_rule_that_shows_only_in_the_second_derivative_is_not_stale():
+    def root(slope):
+        inner, fun = (
+            with_jvp(types.SimpleNamespace(slope=slope)),
+            jax.custom_jvp(lambda x: x * x / 2),
+        )
+        fun.defjvps(lambda dx, _, x: inner(x) * dx)
+        return jax.grad(lambda a: ecco.minimize(lambda x: fun(x) - a * x, 0.0, **QUICK).x)(1.0)
+
+    assert [root(1.0), root(4.0)] == pytest.approx([1, 0.25])
+
+
+def test_new_closures_compile_once_and_their_data_are_freed():
+    rng, watched = np.random.default_rng(0), []
+
+    def solve(penalty):
+        features, target = rng.normal(size=(40, 20)), jnp.asarray(rng.normal(size=40))
+        watched.extend([weakref.ref(features), weakref.ref(target)])
+
+        def loss(w):
+            jax.debug.callback(lambda _: None, w)
+            return jnp.sum((features @ w - target) ** 2) + penalty * jnp.sum(jax.nn.relu(w * w))
+
+        found = ecco.minimize(loss, np.zeros(20), method="quasi_newton").x
+        normal = features.T @ features + penalty * np.eye(20)
+        np.testing.assert_allclose(
+            found, np.linalg.solve(normal, features.T @ np.asarray(target)), atol=1e-6
+        )
+
+    with compilations() as seen:
+        solve(0.5)
+        first = len(seen)
+        for penalty in 0.0, 1.0, 2.0, 3.0:
+            solve(penalty)
+    assert len(seen) == first > 0
+    gc.collect()
+    assert [each for each in watched[2:] if each() is not None] == []
+
+
+def test_programs_that_differ_are_freed():
+    client = jax.devices()[0].client
+
+    def live(powers):
+        for power in powers:
+            assert ecco.init(lambda x, power=power: x**power, 1.0, **QUICK).grad == power
+        gc.collect()
+        return set(map(id, client.live_executables()))
+
+    before = live(range(2, 10))
+    assert len(live(range(10, 14))) <= len(before)
+
+
+def test_a_pattern_follows_the_indices_that_it_rests_on():
+    size, rng = 24, np.random.default_rng(1)
+    partner = np.empty(size, int)
+
+    def solve():
+        target = rng.normal(size=size)
+        fun = lambda x: jnp.sum((x - 3 * x[partner]) ** 2) + jnp.sum((x - target) ** 2)
+        sol, rows = ecco.minimize(fun, np.zeros(size)), np.eye(size) - 3 * np.eye(size)[partner]
+        np.testing.assert_allclose(sol.x, np.linalg.solve(rows.T @ rows + np.eye(size), target))
+        # A wrong pattern would take more steps, and a dense Hessian more products.
+        assert sol.nit <= 3 and sol.nhev < size
+
+    partner[:] = np.roll(np.arange(size), 1)
+    solve()
+    with compilations() as seen:
+        solve()
+    assert not seen
+    partner[:] = np.roll(np.arange(size), 5)
+    solve()
+
+
+def test_a_solve_and_its_derivative_leak_no_tracer():
+    def root(a):
+        return ecco.minimize(lambda x: jnp.sum(gap(x, a)), np.zeros(2), **QUICK).x[0]
+
+    with jax.checking_leaks():
+        assert root(3.0) == 3
+        assert jax.jit(jax.grad(root))(3.0) == pytest.approx(1)
