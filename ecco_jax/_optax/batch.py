@@ -10,6 +10,7 @@ import optax
 from jax import Array
 
 from ecco_jax._numerics.tree import PyTree
+from ecco_jax._optax.leaves import Selection
 from ecco_jax._problem.layout import Layout
 from ecco_jax._problem.tracing import Problem
 
@@ -60,13 +61,15 @@ def _has_holes(params: PyTree) -> bool:
     return any(map(is_hole, jax.tree.leaves(params, is_leaf=is_hole)))
 
 
-def batch_loss(params: PyTree, extras: dict[str, Any]) -> BatchLoss:
-    """Read `value_fn`, and `value` and `grad`, which are computed if they are missing."""
+def batch_loss(params: PyTree, extras: dict[str, Any], selection: Selection) -> BatchLoss | None:
+    """Read `value_fn`, if given, and `value` and `grad`, which are computed if they are missing."""
     extras = dict(extras)
     value, grad, value_fn = (extras.pop(name, None) for name in ("value", "grad", "value_fn"))
+    if value_fn is None:
+        return None
     if params is None:
         raise ValueError(f"Steps are checked by value_fn, which needs params. Call:{RIGHT_CALL}")
-    fun, holes = _bind(value_fn, extras), _has_holes(params)
+    fun, holes = selection.completing(_bind(value_fn, extras)), _has_holes(params)
     try:
         problem = Problem(fun, params)
     except Exception as error:
@@ -91,7 +94,7 @@ def batch_loss(params: PyTree, extras: dict[str, Any]) -> BatchLoss:
         # The updates cannot stand in: they may have been clipped, decayed or averaged.
         working = problem.gradient(x, problem.constants)
     else:
-        working = layout.grad_to_working(grad)
+        working = layout.grad_to_working(selection.take("grad", grad))
     return BatchLoss(problem, jnp.asarray(value, problem.wide_dtype).reshape(()), working)
 
 

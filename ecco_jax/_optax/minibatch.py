@@ -1,14 +1,15 @@
 """`minibatch` as an optax update."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
+from ecco_jax._numerics.devices import filled_like
 from ecco_jax._numerics.tree import PyTree, dot, select
-from ecco_jax._optax.batch import BatchLoss, as_updates, batch_loss
+from ecco_jax._optax.batch import BatchLoss, as_updates
 from ecco_jax._optax.minibatch_parts import Balance, Minibatch, Pace, tamed
 from ecco_jax._problem.layout import Layout
 
@@ -61,13 +62,12 @@ def update(
     updates: PyTree,
     state: MinibatchState,
     params: PyTree,
-    extras: dict[str, Any],
+    loss: BatchLoss | None,
 ) -> tuple[PyTree, MinibatchState]:
-    """One step, checked against the loss if `extras` has a `value_fn`."""
-    if extras.get("value_fn") is None:
+    """One step, checked against the `loss` if there is one."""
+    if loss is None:
         step, new, _ = _propose(method, updates, state, params, None)
     else:
-        loss = batch_loss(params, extras)
         step, new, usable = _propose(method, updates, state, params, loss.value)
         step, new = _check(method, loss, params, step, usable, state, new)
     return as_updates(step, updates), new
@@ -100,7 +100,10 @@ def _propose(
     direction = control.apply(mean_square, grad, pace.balance.power)
     lead = select(usable, integrator.update(state.lead, direction, time_step, count), state.lead)
     step = integrator.step(lead, direction, time_step, count)
-    step, remainder = _representable(step, state.remainder, params)
+    if params is None:
+        remainder = _split_like(state.remainder, updates)
+    else:
+        step, remainder = _representable(step, state.remainder, params)
     new_pace = method.stepper.steer(pace, dot(raw, direction), drain, count, value is not None)
     steps, pace, remainder = select(
         usable, (steps, new_pace, remainder), (state.steps, pace, state.remainder)
@@ -109,11 +112,22 @@ def _propose(
     return select(usable, step, optax.tree.zeros_like(step)), new, usable
 
 
+def _split_like(remainder: tuple[Array, ...], updates: PyTree) -> tuple[Array, ...]:
+    """`remainder`, tied to finite gradients so that the compiler splits it as it does them."""
+    leaves = jax.tree.leaves(updates)
+    narrow = [leaf for leaf in leaves if _is_narrow(leaf)]
+    if [leaf.shape for leaf in narrow] != [each.shape for each in remainder]:
+        # The gradients are wider than the parameters, so only shapes tell which is whose.
+        narrow = [next(leaf for leaf in leaves if leaf.shape == each.shape) for each in remainder]
+    pairs = zip(remainder, narrow, strict=True)
+    return tuple(each + filled_like(leaf, 0, each.dtype) for each, leaf in pairs)
+
+
 def _representable(
     step: PyTree, remainder: tuple[Array, ...], params: PyTree
 ) -> tuple[PyTree, tuple[Array, ...]]:
     """Save up steps too small for a half-precision leaf until they move it."""
-    if params is None or not remainder:
+    if not remainder:
         return step, remainder
     saved, left = iter(remainder), []
 

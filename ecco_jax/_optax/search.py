@@ -14,7 +14,7 @@ from ecco_jax._machine import trial as machine
 from ecco_jax._machine.status import Status
 from ecco_jax._machine.trial import Parts, Run
 from ecco_jax._numerics.tree import PyTree, dot, select, where
-from ecco_jax._optax.batch import RIGHT_CALL, BatchLoss, as_updates, batch_loss
+from ecco_jax._optax.batch import RIGHT_CALL, BatchLoss, as_updates
 from ecco_jax._parts import Control, Flow, Method
 from ecco_jax._problem.layout import Layout
 from ecco_jax._problem.objective import Objective, Point
@@ -176,10 +176,11 @@ def _step(
 ) -> tuple[Run, Parts]:
     """`_search` on the tilted loss. Its derivative holds Δt and the capacitors fixed."""
     settings, skeleton = partition(method, is_array)
+    problem = loss.problem.bare()
 
     def unpack(inputs: tuple[Any, ...]) -> tuple[Method, Objective, Point]:
         settings, constants, point, source = inputs
-        objective = _tilted(loss.problem.objective(point.x, constants), point.x, source)
+        objective = _tilted(problem.objective(point.x, constants), point.x, source)
         return skeleton.fill(settings), objective, point
 
     @jax.custom_jvp
@@ -205,10 +206,10 @@ def _step(
 
 
 def update(
-    method: Method, updates: PyTree, state: SearchState, params: PyTree, extras: dict[str, Any]
+    method: Method, updates: PyTree, state: SearchState, params: PyTree, loss: BatchLoss | None
 ) -> tuple[PyTree, SearchState]:
     """One accepted step on the batch of `value_fn`, or none if no step passes."""
-    known = extras.get("value_fn") is not None
+    known = loss is not None
     if not known and _looks_ahead(method):
         raise ValueError(
             f"This method tries each step on the loss, so it needs value_fn. Call:{RIGHT_CALL}\n"
@@ -216,7 +217,7 @@ def update(
         )
     if not known and params is None:
         params = optax.tree.zeros_like(updates)
-    loss = batch_loss(params, extras) if known else _flat_loss(params)
+    loss = _flat_loss(params) if loss is None else loss
     layout = loss.problem.layout
     x = layout.to_working(params)
     grad = optax.tree.cast_like(Layout(updates).to_working(updates), x)

@@ -4,16 +4,18 @@ import numbers
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import optax
 
 from ecco_jax._api.request import in_dtype
-from ecco_jax._numerics.tree import PyTree, strong
+from ecco_jax._numerics.tree import PyTree
 from ecco_jax._optax import minibatch, named, search
+from ecco_jax._optax.batch import batch_loss
+from ecco_jax._optax.leaves import Selection, trained
 from ecco_jax._optax.minibatch_parts import Minibatch
+from ecco_jax._optax.outline import Outline, is_placeholder
 from ecco_jax._parts import Method
 from ecco_jax._problem.layout import working_dtype
-from ecco_jax._problem.partition import is_array, is_numeric
+from ecco_jax._problem.partition import is_array
 from ecco_jax._solvers.plans import resolve
 
 
@@ -34,6 +36,7 @@ def as_optax(
         method: A name, the result of a factory in `ecco_jax.methods`, or a `Method`; but not
             `auto` or source stepping.
 
+    >>> import jax.numpy as jnp
     >>> import ecco_jax as ecco
     >>> loss = lambda w: jnp.sum((w - 3.0) ** 2)
     >>> opt = ecco.as_optax()
@@ -51,22 +54,36 @@ def as_optax(
     chosen = _trainable(method)
     noisy = isinstance(chosen, Minibatch)
     kind: Any = minibatch if noisy else search
-    state_type = minibatch.MinibatchState if noisy else search.SearchState
+    state_type: Any = minibatch.MinibatchState if noisy else search.SearchState
+
+    def first_state(params: PyTree) -> PyTree:
+        return kind.init(in_dtype(chosen, working_dtype(params)), params)
+
+    outline = Outline(first_state)
 
     def init(params: PyTree) -> PyTree:
-        params = _arrays("params", params)
+        if is_placeholder(params):
+            return outline.around(params)
+        params = trained(params)
         if not optax.tree.size(params):
             return optax.EmptyState()
-        return kind.init(in_dtype(chosen, working_dtype(params)), params)
+        outline.note(params)
+        return first_state(params)
 
     def update(
         updates: PyTree, state: PyTree, params: PyTree = None, **extras: Any
     ) -> tuple[PyTree, PyTree]:
-        updates, params = _arrays("grads", updates), _arrays("params", params)
-        if not optax.tree.size(updates):
+        if not isinstance(state, state_type) and not optax.tree.size(trained(updates)):
             return updates, state
         _check_state(state, state_type, kind.FORMAT_VERSION)
-        return kind.update(in_dtype(chosen, state.time_step.dtype), updates, state, params, extras)
+        selection = Selection(state.lead if noisy else state.grad, updates, params)
+        updates = selection.take("grads", updates)
+        params = None if params is None else selection.take("params", params)
+        loss = batch_loss(params, extras, selection)
+        steps, state = kind.update(
+            in_dtype(chosen, state.time_step.dtype), updates, state, params, loss
+        )
+        return selection.restore(steps), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -83,17 +100,6 @@ def _trainable(method: Any) -> Method | Minibatch:
             "as_optax('quasi_newton')."
         )
     return method
-
-
-def _arrays(name: str, tree: PyTree) -> PyTree:
-    for path, leaf in jax.tree.leaves_with_path(tree):
-        if not is_numeric(leaf) or not jnp.issubdtype(jnp.result_type(leaf), jnp.inexact):
-            found = f"has dtype {jnp.result_type(leaf)}" if is_numeric(leaf) else f"is {leaf!r:.60}"
-            raise TypeError(
-                f"{name}{jax.tree_util.keystr(path)} {found}; only floating-point arrays can be "
-                "trained. Convert it, or leave it out with optax.masked."
-            )
-    return strong(tree)
 
 
 def _check_state(state: Any, expected: type, version: int) -> None:

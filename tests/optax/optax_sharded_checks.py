@@ -54,3 +54,15 @@ def test_sharded_training_matches_one_device_and_stays_split(method, checked, ki
     assert_parameters_stay_split(compiled.as_text())
     for leaf in jax.tree.leaves((first, state)):
         assert leaf.size <= 100 or not leaf.sharding.is_fully_replicated
+
+
+@pytest.mark.parametrize("given", [False, True])
+def test_the_state_of_bfloat16_parameters_is_split_as_adams_is(given):
+    params = place(make_mesh("Auto"), optax.tree.cast(START, "bfloat16"), SPECS)
+
+    def replicated(opt):
+        _, state = jax.jit(opt.update)(params, jax.jit(opt.init)(params), params if given else None)
+        leaves = jax.tree.leaves(state)
+        return {leaf.shape for leaf in leaves if leaf.size > 100 and leaf.is_fully_replicated}
+
+    assert replicated(ecco.as_optax()) == replicated(optax.adam(1.0)) == set()
