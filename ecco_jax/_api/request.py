@@ -56,7 +56,7 @@ class Request:
 
     def problem(self, x: PyTree) -> Problem:
         """The user's function, for parameters like `x`."""
-        return Problem.of(self.program.traced, self.constants, x, self.program.inert)
+        return Problem.of(self.program.for_compiling(), self.constants, x, self.program.inert)
 
     def method_and_limits(self, settings: list[Any] | None = None) -> tuple[AnyMethod, Limits]:
         """The method and the limits, with `settings` for their arrays if given."""
@@ -107,7 +107,7 @@ def submit(
     leaves = jax.tree.leaves(x)
     patterns = auto_of(method) is not None and sum(leaf.size for leaf in leaves) > _NO_PATTERNS
 
-    def prepare(traced: Callable[[object], bool]) -> tuple[Request, cache.Lease]:
+    def prepare(traced: Callable[[object], bool]) -> tuple[Request, cache.Found]:
         arrays, args_skeleton = partition(args, traced)
 
         def bound(x: PyTree, arrays: list[Any]) -> Any:
@@ -115,31 +115,32 @@ def submit(
             x = x if rest is None else rest.around(x)
             return fun(x, *args_skeleton.fill(arrays[len(own) :]))
 
-        lease, closed = cache.find(
+        found = cache.find(
             *(bound, x, own + arrays, bool(has_aux)),
             skeletons=(own_skeleton, args_skeleton),
             owner=_owner(fun),
             patterns=patterns,
             alone=alone,
         )
-        return Request(own + arrays + closed, settings, lease.shared, skeleton), lease
+        return Request(own + arrays + found.closed, settings, found.lease.shared, skeleton), found
 
     def forward_only(request: Request) -> bool:
-        return request.program.traced.forward_only(leaves, request.constants)
+        return request.program.traced.needs_forward_mode(leaves, request.constants)
 
+    # What was found is held until the call returns, since the compiled code goes with it.
     numbers = {type(leaf) for leaf in jax.tree.leaves(args) if not is_array(leaf)}
     try:
-        request, _lease = prepare(is_numeric)
+        request, _held = prepare(is_numeric)
         if int in numbers and forward_only(request):
             # A loop whose length is in args has reverse mode once that is known.
-            other, _other_lease = prepare(lambda leaf: is_numeric(leaf) and type(leaf) is not int)
+            other, _also_held = prepare(lambda leaf: is_numeric(leaf) and type(leaf) is not int)
             request = request if forward_only(other) else other
         return compiled(request)
     except (TypeError, ValueError, IndexError):
         if numbers.isdisjoint((int, float, complex)):
             raise
     # A Python number in args may be a shape or decide an `if`. Trace with its value instead.
-    request, _lease = prepare(is_array)
+    request, _held = prepare(is_array)
     return compiled(request)
 
 

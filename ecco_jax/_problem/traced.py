@@ -27,15 +27,18 @@ class Traced:
 
     Attributes:
         given: How many arrays `trace` was given.
+        closed: How many the function closed over. They are the first inputs of `jaxpr`.
         outputs: The structure of (value, aux).
         axes: The axes of an enclosing `shard_map` along which the value differs.
+        forward_only: What `needs_forward_mode` has found, or None until it is asked.
     """
 
     jaxpr: Any
     given: int
+    closed: int
     outputs: Any
     axes: frozenset[Any]
-    _forward_only: bool | None = dataclasses.field(default=None, init=False)
+    forward_only: bool | None = None
 
     @property
     def value_dtype(self) -> Any:
@@ -44,11 +47,11 @@ class Traced:
 
     def run(self, x: Sequence[Any], constants: Sequence[Any]) -> list[Any]:
         """The flat outputs."""
-        start, end = self.given, self.given + len(self.jaxpr.constvars)
-        inputs = *x, *constants[:start], *constants[end:]
-        return jax.core.eval_jaxpr(self.jaxpr, constants[start:end], *inputs)
+        start, end = self.given, self.given + self.closed
+        inputs = *constants[start:end], *x, *constants[:start], *constants[end:]
+        return jax.core.eval_jaxpr(self.jaxpr, [], *inputs)
 
-    def forward_only(self, x: Sequence[Any], constants: Sequence[Any]) -> bool:
+    def needs_forward_mode(self, x: Sequence[Any], constants: Sequence[Any]) -> bool:
         """Whether the value has a derivative in x by forward mode, and none by reverse mode."""
 
         def value(x: Sequence[Any], constants: Sequence[Any]) -> Array:
@@ -57,11 +60,11 @@ class Traced:
         def slope(x: Sequence[Any], constants: Sequence[Any]) -> Array:
             return jax.jvp(functools.partial(value, constants=constants), (x,), (x,))[1]
 
-        if self._forward_only is None:
-            self._forward_only = not can_lower(jax.grad(value), x, constants) and can_lower(
+        if self.forward_only is None:
+            self.forward_only = not can_lower(jax.grad(value), x, constants) and can_lower(
                 slope, x, constants
             )
-        return self._forward_only
+        return self.forward_only
 
 
 def _value_and_aux(output: Any, has_aux: bool) -> tuple[Array, PyTree]:
@@ -109,7 +112,10 @@ def trace(
         )
     if axes:
         closed, shapes = make(vary(x, axes), arrays)
-    traced = Traced(closed.jaxpr, len(arrays), jax.tree.structure(shapes), axes)
+    # In some releases of JAX, a jaxpr keeps the values of its `constvars`.
+    inputs = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
+    jaxpr = closed.jaxpr.replace(constvars=[], invars=inputs)
+    traced = Traced(jaxpr, len(arrays), len(closed.consts), jax.tree.structure(shapes), axes)
     return traced, [*arrays, *closed.consts]
 
 
@@ -124,10 +130,14 @@ def primitives(program: Any) -> set[str]:
     return names
 
 
+def is_whole(program: Any) -> bool:
+    """Forward mode through a `custom_vjp` traces to `custom_lin`, which fails only when lowered."""
+    return "custom_lin" not in primitives(program)
+
+
 def can_lower(derivative: Callable[..., Any], *inputs: Any) -> bool:
     """Whether JAX has every rule that `derivative` needs."""
     try:
-        # Forward mode through a `custom_vjp` traces to this, which fails only when lowered.
-        return "custom_lin" not in primitives(jax.make_jaxpr(derivative)(*inputs))
+        return is_whole(jax.make_jaxpr(derivative)(*inputs))
     except NO_RULE:
         return False

@@ -35,6 +35,7 @@ class Problem:
         cls, traced: Traced, constants: list[Any], x: PyTree, inert: Sequence[bool] = ()
     ) -> "Problem":
         """The problem of a program that is at hand. No derivative is taken in `inert` constants."""
+        traced.needs_forward_mode(jax.tree.leaves(x), constants)
         problem = cls.__new__(cls)
         problem._adopt(traced, constants, x, inert)
         return problem
@@ -44,13 +45,22 @@ class Problem:
     ) -> None:
         self.layout, self.constants, self.value_dtype = Layout(x), constants, traced.value_dtype
         self.wide_dtype = max(self.layout.dtype, self.value_dtype, key=lambda dtype: dtype.itemsize)
-        self.forward_only = traced.forward_only(jax.tree.leaves(x), constants)
         self._traced, self._inert = traced, {place for place, flag in enumerate(inert) if flag}
         self._twice: bool | None = None
         # For each constant, its value if `along` has left it out of the lists that are passed.
         self._held: list[Any] = [None] * len(constants)
         call = self.bare()._call
         self._reading = Reading(lambda x, constants: call(x, constants)[0], constants)
+
+    @property
+    def forward_only(self) -> bool:
+        """Whether `fun` lacks reverse mode. It is known from `of`, or once a gradient is needed."""
+        return bool(self._traced.forward_only)
+
+    def _find_mode(self, vector: PyTree, constants: list[Array]) -> None:
+        if self._traced.forward_only is None:
+            leaves = jax.tree.leaves(self.layout.to_user(vector))
+            self._traced.needs_forward_mode(leaves, self._all(constants))
 
     def start(self, x0: PyTree) -> PyTree:
         """The working vector that a solve from `x0` begins at."""
@@ -103,6 +113,7 @@ class Problem:
 
     def gradient(self, vector: PyTree, constants: list[Array]) -> PyTree:
         """The gradient at a working vector."""
+        self._find_mode(vector, constants)
         gradient = (
             forward.reversible(self.bare()._gradient) if self.forward_only else self._gradient
         )
@@ -120,7 +131,9 @@ class Problem:
 
     def objective(self, vector: PyTree, constants: list[Array] | None = None) -> Objective:
         """The objective for working vectors like `vector`."""
-        constants = self._all(self.constants if constants is None else constants)
+        constants = self.constants if constants is None else constants
+        self._find_mode(vector, constants)
+        constants = self._all(constants)
         gradient = functools.partial(self._gradient, constants=constants)
 
         @functools.partial(jax.jit, inline=True)

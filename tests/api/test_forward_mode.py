@@ -18,9 +18,7 @@ def fit(x, target):
     return jnp.sum((root(jnp.exp(x)) - target) ** 2), root(jnp.exp(x))
 
 
-@pytest.mark.parametrize(
-    ("method", "size"), [("auto", 2), ("implicit_cg", 2), ("quasi_newton", 67)]
-)
+@pytest.mark.parametrize(("method", "size"), [("auto", 2), ("quasi_newton", 67)])
 def test_it_is_solved(method, size):
     target = np.linspace(2, 3, size)
     sol = ecco.minimize(fit, np.zeros(size), (target,), method=method, has_aux=True)

@@ -170,6 +170,30 @@ def test_a_rule_that_shows_only_in_the_second_derivative_is_not_stale():
     assert [root(1.0), root(4.0)] == pytest.approx([1, 0.25])
 
 
+def test_a_shared_program_ignores_later_changes_to_its_first_function():
+    first, second = types.SimpleNamespace(slope=7.0), types.SimpleNamespace(slope=7.0)
+    funs = [with_vjp(first), with_vjp(second)]
+    assert [ecco.init(fun, 1.0, **QUICK).grad for fun in funs] == [7, 7]
+    first.slope = 9.0
+    assert ecco.minimize(funs[1], 1.0, max_steps=0, **QUICK).grad == 7
+
+
+def test_callbacks_that_were_alike_can_cease_to_be():
+    def make():
+        slope, shape = 2.0, jax.ShapeDtypeStruct((), float)
+
+        def change(new):
+            nonlocal slope
+            slope = new
+
+        return lambda x: x * jax.pure_callback(lambda: np.float64(slope), shape), change
+
+    (first, change), (second, _) = make(), make()
+    assert [ecco.init(fun, 1.0, **QUICK).grad for fun in (first, second)] == [2, 2]
+    change(3.0)
+    assert [ecco.init(fun, 1.0, **QUICK).grad for fun in (second, first)] == [2, 3]
+
+
 def test_new_closures_compile_once_and_their_data_are_freed():
     rng, watched = np.random.default_rng(0), []
 
@@ -236,5 +260,4 @@ def test_a_solve_and_its_derivative_leak_no_tracer():
         return ecco.minimize(lambda x: jnp.sum(gap(x, a)), np.zeros(2), **QUICK).x[0]
 
     with jax.checking_leaks():
-        assert root(3.0) == 3
-        assert jax.jit(jax.grad(root))(3.0) == pytest.approx(1)
+        assert jax.value_and_grad(root)(3.0) == pytest.approx((3, 1))

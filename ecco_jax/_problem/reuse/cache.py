@@ -31,6 +31,10 @@ class Shared:
     """A program, its built-in constants, and the jitted functions that were made for it.
 
     Attributes:
+        traced: The latest caller's trace. JAX runs custom rules late, and those of an earlier
+            caller may have changed by then.
+        callbacks: That caller's callbacks.
+        compiled_in: The callbacks of each caller that something was compiled for.
         built_in: For each constant, its value, or None if it is an argument.
         inert: For each constant, whether it is an argument that has no derivative.
     """
@@ -38,7 +42,24 @@ class Shared:
     traced: Traced
     built_in: list[Any]
     inert: list[bool]
+    callbacks: tuple[object, ...] = ()
+    compiled_in: list[tuple[object, ...]] = dataclasses.field(default_factory=list)
     jitted: dict[Callable[..., Any], Any] = dataclasses.field(default_factory=dict)
+
+    def serve(self, traced: Traced, callbacks: tuple[object, ...]) -> bool:
+        """Turn to a caller with the same operations, if its callbacks act as those in use do."""
+        if any(each != callbacks for each in self.compiled_in):
+            return False
+        if traced.forward_only is None:
+            traced.forward_only = self.traced.forward_only
+        self.traced, self.callbacks = traced, callbacks
+        return True
+
+    def for_compiling(self) -> Traced:
+        """The trace, whose callbacks are in use from now on."""
+        if self.callbacks:
+            self.compiled_in.append(self.callbacks)
+        return self.traced
 
 
 class Lease:
@@ -54,6 +75,8 @@ class Found(NamedTuple):
 
     lease: Lease
     closed: list[Any]
+    traced: Traced
+    callbacks: tuple[object, ...]
 
 
 class _Memo(NamedTuple):
@@ -110,7 +133,9 @@ def find(
     key = id(owner), _context.eval_shape(leaves, arrays), has_aux, patterns, alone, moving
     roots = [structure, *(part for each in skeletons for part in (each.structure, each.leaves))]
     if (memo := _memos.get(key)) is not None and memo.snapshot.matches(Snapshot(roots)):
-        return memo.found
+        found = memo.found
+        if found.lease.shared.serve(found.traced, found.callbacks):
+            return found
     traced, constants = trace(fun, x, arrays, has_aux)
     if alone:
         built_in = [_if_concrete(each) for each in constants[len(arrays) :]]
@@ -120,7 +145,8 @@ def find(
         traced, constants = data.numbers_as_constants(traced, constants)
         lease = _share(traced, leaves, constants, len(arrays), patterns)
     pairs = list(zip(constants, lease.shared.built_in, strict=True))[len(arrays) :]
-    found = Found(lease, [_as_argument(each) for each, built_in in pairs if built_in is None])
+    closed = [_as_argument(each) for each, built_in in pairs if built_in is None]
+    found = Found(lease, closed, traced, lease.shared.callbacks)
     if not any(isinstance(each, jax.core.Tracer) for each in found.closed):
         # It is taken after the trace, since a function may well note that it has been called.
         _remember(key, Snapshot(roots), found, owner)
@@ -148,7 +174,7 @@ def _share(traced: Traced, x: list[Any], constants: list[Any], given: int, patte
     patterns = patterns or (any(tracers) and sum(leaf.size for leaf in x) > 256)
     kept = {k for k in known if not data.can_be_passed(constants[k])}
     if known and patterns:
-        values = outline, tuple((k, _identity(constants[k])) for k in known)
+        values = outline.operations, tuple((k, _identity(constants[k])) for k in known)
         if (relied := _surveyed.get(values)) is None:
             relied = data.relied_on(traced, x, constants, known, True)
             _put(_surveyed, values, relied, _MOST_RECENT)
@@ -157,10 +183,11 @@ def _share(traced: Traced, x: list[Any], constants: list[Any], given: int, patte
         kept |= data.relied_on(traced, x, constants, known, False)
     key = outline, tuple(known), tuple((k, _identity(constants[k])) for k in sorted(kept))
     with _lock:
-        if (lease := _programs.get(key)) is None:
+        lease = _programs.get(key)
+        if lease is None or not lease.shared.serve(traced, outline.callbacks):
             built_in = [_own(each) if k in kept else None for k, each in enumerate(constants)]
             inert = [k in known and k not in kept for k in range(len(constants))]
-            lease = _programs[key] = Lease(Shared(traced, built_in, inert))
+            lease = _programs[key] = Lease(Shared(traced, built_in, inert, outline.callbacks))
         if lease in _recent:
             _recent.remove(lease)
         _recent.append(lease)

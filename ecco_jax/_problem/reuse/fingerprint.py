@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import types
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ import numpy as np
 from jax.extend import core
 
 from ecco_jax._problem.reuse.snapshot import cell_contents, content
-from ecco_jax._problem.traced import NO_RULE, Traced, primitives
+from ecco_jax._problem.traced import NO_RULE, Traced, is_whole, primitives
 
 # These hold Python functions, which are traced only when a derivative is taken.
 _WITH_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
@@ -66,11 +66,20 @@ def _parts(item: Any) -> Sequence[Any] | None:
     return item if type(item) is tuple else None
 
 
+def _is_hashable(item: object) -> bool:
+    try:
+        hash(item)
+    except TypeError:
+        return False
+    return True
+
+
 class _Writer:
     """Writes jaxprs as nested tuples. One that is called many times is written once."""
 
     def __init__(self) -> None:
         self._numbers: dict[int, tuple[int, object]] = {}
+        self.callbacks: list[object] = []
 
     def value(self, item: Any) -> Any:
         if item is None or type(item) in (bool, int, str):
@@ -90,13 +99,10 @@ class _Writer:
             return object()
         if isinstance(item, np.ndarray | jax.Array):
             return content(item)
-        if callable(item) and not isinstance(item, type):
-            return _Live(item)
-        try:
-            hash(item)
-        except TypeError:
-            return _Live(item)
-        return type(item), item
+        if isinstance(item, type) or (not callable(item) and _is_hashable(item)):
+            return type(item), item
+        self.callbacks.append(_Live(item))
+        return _Live
 
     def jaxpr(self, traced: Any) -> Hashable:
         """Without its constants."""
@@ -122,13 +128,26 @@ class _Writer:
         return *lines, tuple(map(atom, jaxpr.outvars))
 
 
-def fingerprint(traced: Traced, x: Sequence[Any], constants: Sequence[Any]) -> Hashable:
+class Fingerprint(NamedTuple):
+    """The `operations` of a program, and its `callbacks`: those may cease to be equal later."""
+
+    operations: Hashable
+    callbacks: tuple[object, ...]
+
+
+def fingerprint(traced: Traced, x: Sequence[Any], constants: Sequence[Any]) -> Fingerprint:
     """The key of the program, apart from the values of the leaves `x` and of its `constants`."""
     writer = _Writer()
-    key = [writer.jaxpr(traced.jaxpr), traced.outputs, str(traced.outputs)]
+    key = [
+        writer.jaxpr(traced.jaxpr),
+        traced.given,
+        traced.closed,
+        traced.outputs,
+        str(traced.outputs),
+    ]
     if any("custom" in name or "hi_primitive" in name for name in primitives(traced.jaxpr)):
         key += map(writer.value, _derivatives(traced, x, constants))
-    return tuple(key)
+    return Fingerprint(tuple(key), tuple(writer.callbacks))
 
 
 def _derivatives(traced: Traced, x: Sequence[Any], constants: Sequence[Any]) -> list[Any]:
@@ -156,12 +175,13 @@ def _derivatives(traced: Traced, x: Sequence[Any], constants: Sequence[Any]) -> 
     def attempt(function: Callable[..., Any], reverse: bool, count: int) -> Any:
         values = [inputs[place] for place in moving[:count]]
         try:
-            return jax.make_jaxpr(functools.partial(function, reverse))(values, inputs)
+            program = jax.make_jaxpr(functools.partial(function, reverse))(values, inputs)
         except Exception as error:
             # A rule need not allow derivatives in the constants, and JAX has many ways to say so.
             if count == len(x) and not isinstance(error, NO_RULE):
                 raise
             return None
+        return program if is_whole(program) else None
 
     found: list[Any] = []
     for count in dict.fromkeys((len(moving), len(x))):

@@ -7,6 +7,7 @@ import dis
 import enum
 import functools
 import hashlib
+import inspect
 import struct
 import types
 import weakref
@@ -41,8 +42,9 @@ _FIELDS: dict[type, tuple[str, ...]] = {
     classmethod: ("__func__",),
     slice: ("start", "stop", "step"),
 }
-# Beyond this many objects, tracing is as quick.
+# Beyond this many objects, or bytes of NumPy arrays, tracing is as quick.
 _MOST_OBJECTS = 5000
+_MOST_BYTES = 2**23
 
 
 class _Opaque(Exception):
@@ -51,9 +53,11 @@ class _Opaque(Exception):
 
 def content(array: Any) -> Hashable:
     """A stand-in for a concrete array that is equal only for the same type and bits."""
-    if jax.dtypes.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key):
+    if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
         return array.dtype, content(jax.random.key_data(array))
     array = np.asarray(array)
+    if array.nbytes <= 256:
+        return array.dtype, array.shape, array.tobytes()
     bits = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
     return array.dtype, array.shape, hashlib.sha256(bits.data).digest()
 
@@ -87,11 +91,13 @@ def cell_contents(function: types.FunctionType) -> list[Any]:
     ]
 
 
+@functools.lru_cache(maxsize=256)
 def _slots(kind: type) -> list[Any]:
     members = (each for base in kind.__mro__ for each in vars(base).values())
     return [each for each in members if isinstance(each, types.MemberDescriptorType)]
 
 
+@functools.lru_cache(maxsize=256)
 def _hides_state(kind: type) -> bool:
     """Whether instances are larger than their attributes explain, as those of C types are."""
     base = next((each for each in (*_CONTAINERS, dict) if issubclass(kind, each)), object)
@@ -106,6 +112,7 @@ class Snapshot:
     def __init__(self, roots: Iterable[object]) -> None:
         self._marks: list[Any] = []
         self._watched: list[weakref.ref[Any]] = []
+        self._bytes = 0
         queue, seen = list(roots), dict[int, int]()
         try:
             # The queue keeps every object alive meanwhile, so that no id is used twice.
@@ -122,7 +129,8 @@ class Snapshot:
                     mark, children = self._open(item)
                     self._marks.append((mark, len(children)))
                     queue += children
-        except _Opaque:
+        except (_Opaque, TypeError, AttributeError):
+            # The others come from objects that only pose as what they seem, as proxies do.
             self._marks.clear()
 
     @property
@@ -147,7 +155,8 @@ class Snapshot:
         if kind in _FIELDS:
             return kind, [getattr(item, name) for name in _FIELDS[kind]]
         if isinstance(item, np.ndarray | np.generic):
-            if item.dtype.hasobject or getattr(item, "__dict__", None):
+            self._bytes += item.nbytes
+            if self._bytes > _MOST_BYTES or item.dtype.hasobject or getattr(item, "__dict__", None):
                 raise _Opaque
             return (kind, content(item)), []
         if kind is jax.tree_util.PyTreeDef:
@@ -156,6 +165,10 @@ class Snapshot:
             return item.__qualname__, [item.__self__]
         if isinstance(item, _FIXED):
             return (kind, item), []
+        if kind is inspect.Signature:
+            return kind, [
+                each.default for each in item.parameters.values() if each.default is not each.empty
+            ]
         if isinstance(item, enum.Enum):
             return item.name, [kind, item.value]
         if kind is _JITTED or isinstance(item, jax.Array):
