@@ -197,7 +197,7 @@ class Snapshot:
         return found
 
     def _instance(self, item: Any) -> list[Any]:
-        kind = type(item)
+        kind: Any = type(item)
         found: list[Any] = []
         if isinstance(item, dict):
             found += [*item, *dict.values(item)]
