@@ -53,6 +53,7 @@ class Findings(NamedTuple):
         edge: f is not finite close to it.
         contradicted: f rose along Newton's step, though the slopes at both ends say it fell.
         wrong: The same was seen along one of the directions.
+        curved: It lies in a curved valley, which straight probes cannot follow.
         culprit: The index of the variable at fault, or -1.
         finished: The budget was enough.
         evaluations: The work.
@@ -68,6 +69,7 @@ class Findings(NamedTuple):
     edge: Array
     contradicted: Array
     wrong: Array
+    curved: Array
     culprit: Array
     finished: Array
     evaluations: Array
@@ -232,6 +234,6 @@ def search(
     )
     return Findings(
         *(state.best, state.drop, found.gain, stride, state.noise, state.shock, found.kinked, found.edge),
-        *(state.contradicted, found.wrong, jnp.where(complete, found.culprit, -1)),
+        *(state.contradicted, found.wrong, found.curved, jnp.where(complete, found.culprit, -1)),
         *(state.stage == _DONE, state.evaluations),
     )

@@ -36,6 +36,7 @@ class Attempt(NamedTuple):
         tries: Probes so far.
         length: That of the next probe.
         room: The length past which the direction counts as flat.
+        floor: The longest length that was not too long.
         ceiling: The shortest length that was too long.
         alone: Earlier directions have taken no large share of its bend.
         kinks: Probes in a row whose bend all lay at their start.
@@ -44,6 +45,7 @@ class Attempt(NamedTuple):
     tries: Array
     length: Array
     room: Array
+    floor: Array
     ceiling: Array
     alone: Array
     kinks: Array
@@ -62,7 +64,8 @@ class Directions(NamedTuple):
         kinked: The slope of f jumps at x.
         edge: f is not finite close to x.
         wrong: A short probe found f to change by far from what its gradient says.
-        culprit: The first direction in which any of those was seen, or -1.
+        curved: x lies in a curved valley, which straight probes cannot follow.
+        culprit: The first direction in which any of the first three was seen, or -1.
     """
 
     steps: PyTree
@@ -74,6 +77,7 @@ class Directions(NamedTuple):
     kinked: Array
     edge: Array
     wrong: Array
+    curved: Array
     culprit: Array
     attempt: Attempt
 
@@ -108,12 +112,13 @@ def no_directions(point: Point) -> Directions:
     zeros = filled_like(point.x)
     rows = stack_of(zeros, capacity(optax.tree.size(zeros)))
     zero, no = jnp.zeros((), jax.tree.leaves(zeros)[0].dtype), jnp.array(False)
-    faults = no, no, no, jnp.int32(-1)
+    faults = no, no, no, no, jnp.int32(-1)
     return Directions(rows, rows, jnp.int32(0), point.grad, zeros, zero, *faults, _first(zero))
 
 
 def _first(zero: Array) -> Attempt:
-    return Attempt(jnp.int32(0), zero + 1, zero, zero + jnp.inf, jnp.array(True), jnp.int32(0))
+    none, far = jnp.int32(0), zero + jnp.inf
+    return Attempt(none, zero + 1, zero, zero, far, jnp.array(True), none)
 
 
 def aim(noise: Noise) -> Array:
@@ -152,7 +157,7 @@ def absorb(
     state: Directions, noise: Noise, point: Point, probe: Probe, complete: Array | bool
 ) -> Absorbed:
     """Take in a probe along the current direction."""
-    tries, length, room, ceiling, alone, kinks = state.attempt
+    tries, length, room, floor, ceiling, alone, kinks = state.attempt
     shares = project(state.steps, probe.turn)
     step = optax.tree.sub(probe.step, combine(shares, state.steps))
     turn = optax.tree.sub(probe.turn, combine(shares, state.turns))
@@ -172,12 +177,15 @@ def absorb(
     outside = ~(jnp.abs(defect) <= raw / 2 + slack)
     kink = ~outside & (defect > 0.35 * raw + slack) & (reach < _SHORT)
     steep = raw > _WINDOW * jnp.maximum(aim(noise), 300 * blur)
-    unlikely = (reach > _SHORT) & (jnp.abs(defect) > 10 * slack) | (jnp.abs(defect) > noise.most)
-    wild = outside & (steep | unlikely)
+    unlikely = (reach > _SHORT / 10) & (alone | (jnp.abs(defect) > 10 * slack)) | (jnp.abs(defect) > noise.most)
+    wild = outside & (steep | unlikely | (ceiling < jnp.inf))
     too_long = ~finite | wild | bowed & ~outside & jnp.where(kink, steep, raw > 300 * blur)
+    # A straight probe climbs the side of a curved valley, which earlier directions span.
+    shared = jnp.sum(shares * shares)
+    curved = (tries > 0) & ~outside & (shared > 0.1 * raw) & (defect < -0.08 * raw - slack / 3)
     noise = noise.seen(defect, outside & ~wild & (beyond < 1 / 8))
     blur, kinks = jnp.maximum(blur, noise.level), jnp.where(kink, kinks + 1, 0)
-    ceiling = jnp.where(too_long, length, ceiling)
+    floor, ceiling = jnp.where(too_long, floor, length), jnp.where(too_long, length, ceiling)
 
     room, eps = jnp.where(tries == 0, 1 / reach, room), float(jnp.finfo(raw.dtype).eps)
     height = jnp.abs(point.value).astype(raw.dtype)
@@ -187,7 +195,6 @@ def absorb(
     own = (jnp.abs(bend) >= clip(10 * jnp.sqrt(error / raw), 0.01, 0.25) * raw) & ((bend > 0) | (probe.bend < 0))
     # If other variables make up for this one, it may move as far as it would take to change f by
     # what all of x is worth.
-    shared = jnp.sum(shares * shares)
     offset = alone & sound & (shared > raw / 2)
     worth = jnp.sqrt(height) + jnp.sqrt(noise.grain) / eps
     room = jnp.where(offset, jnp.maximum(room, length * worth * jax.lax.rsqrt(shared)), room)
@@ -197,22 +204,31 @@ def absorb(
     clear = sound & own & (jnp.abs(bend) >= 10 * blur)
     straight = complete & alone & (jnp.abs(bend) < -slope / 10)
     endless = straight & (-slope <= CLEARLY * noise.whole)
-    spent = (tries >= _MOST_TRIES - 1) | (kinks >= 3)
-    done = clear & (jnp.abs(bend) >= wanted / _WINDOW) | spent | sound & (length >= limit) & ~endless
+    spent = (tries + 1 >= _MOST_TRIES) | (kinks >= 3)
+    lean = jnp.minimum(jnp.abs(slope), jnp.abs(push))
+    # Where f curves down, the probe goes on until f itself shows it.
+    enough = jnp.where(bend > 0, bend >= wanted / _WINDOW, -bend >= 100 * noise.whole)
+    done = clear & enough | spent | sound & (length >= limit) & ~endless
     resolved = done & clear
 
     most = eps**-0.3
+    wanted = jnp.where(bend > 0, wanted, jnp.maximum(wanted, 300 * noise.whole))
     factor = clip(jnp.sqrt(wanted / jnp.where(sound, jnp.abs(bend), raw)), 1 / most, most)
-    longer = jnp.minimum(jnp.where(kink, jnp.maximum(factor, 8), factor), jnp.sqrt(ceiling / length))
+    # Between a plateau and a wall, what is lower lies close to the wall.
+    halfway = jnp.minimum((floor + ceiling) / 2, 3 * jnp.sqrt(floor * ceiling)) / length
+    longer = jnp.where(kink, jnp.maximum(factor, 8), factor)
+    longer = jnp.minimum(longer, jnp.where(ceiling < jnp.inf, halfway, most))
     longer = jnp.where(endless, longer, jnp.minimum(longer, 1.01 * limit / length))
-    factor = jnp.where(too_long, jnp.minimum(factor ** (2 / 3), 0.5), longer)
+    shorter = jnp.minimum(factor ** (2 / 3), 0.5)
+    shorter = jnp.where((floor > 0) & (defect < -0.4 * raw) | (floor > 0) & ~finite, halfway, shorter)
+    factor = jnp.where(too_long, shorter, longer)
     retry = optax.tree.scale(factor, select(sound, step, probe.step))
-    attempt = Attempt(tries + 1, length * factor, room, ceiling, alone, kinks)
+    attempt = Attempt(tries + 1, length * factor, room, floor, ceiling, alone, kinks)
 
     # Along a direction that is flat or curves down, the probe itself is the step to begin with.
     convex = resolved & (bend > 0)
     slope = jnp.where(sound, slope, probe.slope)
-    drop = jnp.where(sound, jnp.minimum(jnp.abs(slope), jnp.abs(push)), jnp.abs(slope))
+    drop = jnp.where(sound, lean, jnp.abs(slope))
     drop -= jnp.where(resolved, bend, 0) / 2
     falls = done & ~convex & (drop > CLEARLY * blur)
     share = jnp.where(convex, -slope / bend, where(slope > 0, -1.0, jnp.ones_like(slope)))
@@ -231,7 +247,7 @@ def absorb(
         select(convex, optax.tree.add_scale(state.drive, -push / bend, turn), state.drive),
         select(convex | falls & sound, newton, state.newton),
         state.gain + gain,
-        *(state.kinked | kinked, state.edge | edge, state.wrong | wrong),
+        *(state.kinked | kinked, state.edge | edge, state.wrong | wrong, state.curved | curved),
         jnp.where((state.culprit < 0) & (kinked | edge | wrong), state.count, state.culprit),
         select(done, _first(jnp.zeros_like(bend)), attempt),
     )

@@ -32,6 +32,8 @@ class Ledger(NamedTuple):
         descent: The gain of the whole solve.
         recent: The gain since it was last clear of the noise.
         last: The gain of the latest step.
+        since: The gain since the last verdict.
+        hope: The largest gain that the method's model has forecast in that time.
         period: The gain since the last audit.
         before: The gain between the last two.
         scatter: How far f has lately strayed from what its gradient says.
@@ -46,6 +48,8 @@ class Ledger(NamedTuple):
     descent: Array
     recent: Array
     last: Array
+    since: Array
+    hope: Array
     period: Array
     before: Array
     scatter: Array
@@ -67,6 +71,7 @@ class Ledger(NamedTuple):
             steps=self.steps + (gain != 0).astype(jnp.int32),
             descent=self.descent + gain,
             recent=jnp.where(clear, 0, recent),
+            since=self.since + gain,
             period=self.period + gain,
             scatter=jnp.where(clear, 0, self.scatter),
         )
@@ -102,7 +107,7 @@ def open_ledger(precision: Precision, point: Point, work: Array, request: Array)
     zero = jnp.zeros_like(grain)
     grain += precision.value * jnp.abs(point.value).astype(zero.dtype)
     none = jnp.zeros_like(work)
-    return Ledger(request, work, work + _FIRST_AUDIT, none, *(zero,) * 4, zero + jnp.inf, zero, grain, none)
+    return Ledger(request, work, work + _FIRST_AUDIT, none, *(zero,) * 6, zero + jnp.inf, zero, grain, none)
 
 
 def cause_in(memory: PyTree) -> Array | int:

@@ -16,7 +16,7 @@ from ecco_jax._machine.ledger import Ledger, open_ledger
 from ecco_jax._machine.noise import Noise
 from ecco_jax._machine.status import Status
 from ecco_jax._numerics.tree import clip, max_abs, maxima, sums
-from ecco_jax._parts import Proposal, Scalar, Trial
+from ecco_jax._parts import Forecast, Proposal, Scalar, Trial
 from ecco_jax._problem.objective import Point, Precision
 
 # Statuses that stop the loop for a verdict. Users never see them.
@@ -266,6 +266,9 @@ def _account(
     excess = trial.change - jnp.maximum(trial.slope, trial.end_slope)
     against = trial.valid & (trial.change > 0) & (excess > 0) & (excess < noise.most / 100)
     ledger = ledger._replace(scatter=jnp.maximum(ledger.scatter, jnp.where(against, excess, 0)))
+    if trial.predicted is not None:
+        forecast = trial.predicted.change if isinstance(trial.predicted, Forecast) else trial.predicted
+        ledger = ledger._replace(hope=jnp.fmax(ledger.hope, -forecast))
     gain = jnp.where(moved, -trial.change, 0)
     # Near zero, f is let fall for as long as it does so fast.
     faint = (jnp.abs(value) <= monitor.negligible) & (gain < 1e3 * jnp.abs(value))

@@ -7,7 +7,9 @@ other's searches.
 
 from typing import NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from ecco_jax._machine import history as ring
@@ -16,7 +18,7 @@ from ecco_jax._machine.history import Record
 from ecco_jax._machine.ledger import cause_in
 from ecco_jax._machine.status import Cause, Status
 from ecco_jax._machine.stopping import Limits, Monitor
-from ecco_jax._numerics.tree import PyTree, dtype_of, max_abs, select, strong
+from ecco_jax._numerics.tree import PyTree, clip, dtype_of, max_abs, select, strong, sums, typical_size
 from ecco_jax._parts import ERROR, MODEL, Flow, Method, Proposal, part_name
 from ecco_jax._problem.objective import UNLIMITED, Objective, Point
 
@@ -136,10 +138,21 @@ class Parts(NamedTuple):
     stepper: PyTree
 
 
-def start_parts(method: Method, objective: Objective, point: Point) -> Parts:
-    """The parts at the first point."""
+def start_parts(
+    method: Method, objective: Objective, point: Point, noise: Array | None = None
+) -> Parts:
+    """The parts at the first point.
+
+    If the `noise` of f is known, a step with a model starts as boldly as that allows: what damps it
+    is then sized for the noise, and not for the steep sides of a valley.
+    """
     flow = Flow(objective, method.control, method.control.init(objective, point), point)
-    time_step, stepper = method.stepper.init(flow)
+    gentle = flow
+    if noise is not None and MODEL in getattr(method.stepper, "needs", ()):
+        (leverage,) = sums(jax.tree.map(lambda g, x: jnp.abs(g * x), point.grad, typical_size(point.x)[0]))
+        grad = optax.tree.scale(clip(10 * noise / leverage, 1e-30, 1.0), point.grad)
+        gentle = flow._replace(point=point._replace(grad=grad))
+    time_step, stepper = method.stepper.init(gentle)
     time_step = jnp.asarray(time_step, dtype_of(point.x))
     return strong(Parts(time_step, flow.state, method.integrator.init(flow), stepper))
 

@@ -53,12 +53,18 @@ def judge(
     faded = (stake <= CLEARLY * monitor.negligible) & (arrived | ~clear | (request == CREEPING))
     steady = found.finished & (level | faded) & ~found.kinked & ~found.edge
 
+    # Along a curved valley the method's own steps may go where the search cannot.
+    doubtful = steady & found.curved & ~faded
+    tried = (monitor.recheck == 0) & (ledger.since <= CLEARLY * noise.whole) | (request == CREEPING)
+    retry = doubtful & may_move & ~tried
+    steady &= ~retry & ~(doubtful & tried & (ledger.hope > 100 * noise.whole))
+
     moved = may_move & (found.drop > 0)
     enough = jnp.minimum(ledger.worthwhile(value, monitor.negligible, work), jnp.abs(value) / 4)
     enough = jnp.where(request == CREEPING, enough, 0)
-    onward = (clear | refining) & (found.drop > enough)
+    onward = (clear | refining) & (found.drop > enough) & ~retry
     # A method that has only settled gets one more chance after a search that came to nothing.
-    stuck = found.finished & ~onward & ((request != SETTLED) | (monitor.recheck == 0))
+    stuck = found.finished & ~onward & ~retry & ((request != SETTLED) | (monitor.recheck == 0))
     lost = asked & _singular(objective, found, ledger, value, signed, ~steady & (stuck | glance))
     status = first_status(
         (lost, Status.UNBOUNDED), (steady, Status.CONVERGED), (stuck, STUCK)
@@ -78,15 +84,17 @@ def judge(
     ledger = ledger.credited(jnp.where(moved, found.drop, 0), noise.level, work, patient)
     ledger = ledger._replace(
         request=jnp.where(found.finished & may_move, 0, request),
-        due=work + 1 + (work >> 2),
+        due=work + 1 + jnp.where(retry, 4 * optax.tree.size(point.x) + 8, work >> 2),
         scatter=noise.level,
+        since=zero,
+        hope=zero,
         cause=_cause(found, request, lost, steady),
     )
     glanced = monitor._replace(ledger=monitor.ledger._replace(request=0 * request, cause=ledger.cause))
-    judged = select(onward, refreshed(monitor, run.nit), monitor)._replace(
+    judged = select(onward | retry, refreshed(monitor, run.nit), monitor)._replace(
         recheck=jnp.where(onward, found.promise / 4 + noise.level, 0), ledger=ledger
     )
-    return remember(run, record, moved), select(asked, select(glance, glanced, judged), monitor), moved & onward
+    return remember(run, record, moved), select(asked, select(glance, glanced, judged), monitor), moved & onward | retry
 
 
 def _cause(found: Findings, request: Array, lost: Array, steady: Array) -> Array:

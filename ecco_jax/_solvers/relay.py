@@ -151,7 +151,7 @@ class Relay:
         run, monitor, moved = judge(objective, run, monitor, limits, until, self.signed)
 
         def restart(parts: tuple[Parts, ...]) -> tuple[Parts, ...]:
-            fresh = self._fresh(objective.recounted(), run.point)
+            fresh = self._fresh(objective.recounted(), run.point, monitor.ledger.scatter)
             # A method that had only settled keeps what it has learnt of the capacitors.
             return tuple(
                 new._replace(control=select(request == STUCK, new.control, old.control))
@@ -161,8 +161,10 @@ class Relay:
         parts = when(moved & (run.status == Status.RUNNING), restart, parts)
         return run._replace(memory=RelayMemory(stage, monitor, parts))
 
-    def _fresh(self, objective: Objective, point: Point) -> tuple[Parts, ...]:
-        parts = (start_parts(method, objective, point) for method in self.methods)
+    def _fresh(
+        self, objective: Objective, point: Point, noise: Array | None = None
+    ) -> tuple[Parts, ...]:
+        parts = (start_parts(method, objective, point, noise) for method in self.methods)
         return tuple(self._stored(index, own) for index, own in enumerate(parts))
 
     def _hand_over(self, objective: Objective, run: Run) -> Run:

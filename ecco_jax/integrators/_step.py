@@ -1,5 +1,6 @@
 """One implicit step on the curvature that was read from f."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from ecco_jax._numerics import dense
+from ecco_jax._numerics import dense, squares
 from ecco_jax._numerics.devices import when
 from ecco_jax._numerics.sparse.entries import Factor
 from ecco_jax._numerics.tree import PyTree, clip, finite, scramble
@@ -194,10 +195,17 @@ class Step:
         objective, here, exact = self._flow.objective, self._here, self._course.exact
         objective.charge(products=rhs.size)
         x = self._flow.point.x
-        matrix = finite(dense.matrix_of(here.gauss_newton(), x)) + dense.diagonal(damping)
+        orthogonal = rhs.size <= squares.LIMIT and rhs.dtype == jnp.float32
+        matrix = dense.diagonal(damping)
+        if not orthogonal:
+            matrix += finite(dense.matrix_of(here.gauss_newton(), x))
         matrix = here.plus_second(
             exact, lambda first: first + finite(dense.matrix_of(here.second(loads), x)), matrix
         )
+        if orthogonal:
+            weigh = functools.partial(here.terms.weigh, here.weights)
+            solve = squares.solver(here.jacobian, weigh, matrix, x)
+            return Factor(solve(rhs), jnp.array(True), solve)
         solution, solve = dense.solve_and_keep(matrix, rhs)
         return Factor(solution, jnp.array(True), solve)
 

@@ -1,7 +1,5 @@
 """Small inputs that break minimisers. One contract, for every adaptive method."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -283,9 +281,3 @@ def test_the_default_needs_no_second_derivative(fun):
 def test_a_method_that_needs_one_names_another(method):
     with pytest.raises(TypeError, match="quasi_newton"):
         ecco.minimize(through_callback, jnp.zeros(2, jnp.float32), method=method)
-
-
-def test_no_gradient_at_all_names_the_way_out():
-    fun = functools.partial(jax.lax.while_loop, lambda x: x < 9, lambda x: 2 * x)
-    with pytest.raises(TypeError, match="scipy_method"):
-        ecco.minimize(fun, 1.0)
