@@ -83,7 +83,9 @@ class Ledger(NamedTuple):
         share = max(_DWINDLED, float(jnp.finfo(value.dtype).eps) ** 2)
         dwindled = share * jnp.minimum(self.descent, 1) * jnp.square(work.astype(value.dtype))
         least = jnp.minimum(dwindled, 3 * height) + negligible
-        return jnp.maximum(_WORTHWHILE * jnp.minimum(height, self.descent), jnp.minimum(least, 1e-5 * self.descent))
+        return jnp.maximum(
+            _WORTHWHILE * jnp.minimum(height, self.descent), jnp.minimum(least, 1e-5 * self.descent)
+        )
 
     def audited(self, worthwhile: Array, work: Array) -> tuple["Ledger", Array, Array]:
         """The ledger after an audit, if it is time for one; and what that found.
@@ -107,7 +109,9 @@ def open_ledger(precision: Precision, point: Point, work: Array, request: Array)
     zero = jnp.zeros_like(grain)
     grain += precision.value * jnp.abs(point.value).astype(zero.dtype)
     none = jnp.zeros_like(work)
-    return Ledger(request, work, work + _FIRST_AUDIT, none, *(zero,) * 6, zero + jnp.inf, zero, grain, none)
+    return Ledger(
+        request, work, work + _FIRST_AUDIT, none, *(zero,) * 6, zero + jnp.inf, zero, grain, none
+    )
 
 
 def cause_in(memory: PyTree) -> Array | int:

@@ -61,6 +61,6 @@ _MESSAGES = {
         "No step makes progress that is worth its work, but a lower point cannot be ruled out; "
         "x is the best point found."
     ),
-    Status.NONFINITE: "x, f or its gradient is NaN or infinite, at the start or after a fixed step.",
+    Status.NONFINITE: "x, f or its gradient is NaN or infinite, at x0 or after a fixed step.",
     Status.UNBOUNDED: "f kept falling, so there is probably no minimum; x is the best point found.",
 }

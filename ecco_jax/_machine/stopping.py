@@ -1,7 +1,7 @@
 """When to stop.
 
-Without a `gtol` the loop never claims success. It stops to ask for a verdict when its gains have sunk
-into the noise, when nothing makes progress, or when progress is not worth its work.
+Without a `gtol` the loop never claims success. It stops to ask for a verdict when its gains have
+sunk into the noise, when nothing makes progress, or when progress is not worth its work.
 """
 
 from typing import NamedTuple
@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from ecco_jax._machine.certificate import ALWAYS_COMPLETE
 from ecco_jax._machine.ledger import Ledger, open_ledger
 from ecco_jax._machine.noise import Noise
+from ecco_jax._machine.search import ALWAYS_COMPLETE
 from ecco_jax._machine.status import Status
 from ecco_jax._numerics.tree import clip, max_abs, maxima, sums
 from ecco_jax._parts import Forecast, Proposal, Scalar, Trial
@@ -182,7 +182,9 @@ def leapt(old: Point, new: Point, trial: Trial) -> Array:
     Then f has fallen by more than the slope at either end allows. Beyond a long leap that is too
     slight to see, so a step that does not bend up may not go far past zero either.
     """
-    hidden = trial.change < 1.001 * jnp.minimum(trial.slope, trial.end_slope) - 1e3 * trial.resolution
+    hidden = (
+        trial.change < 1.001 * jnp.minimum(trial.slope, trial.end_slope) - 1e3 * trial.resolution
+    )
 
     def across(g: Array, x: Array, end: Array) -> Array:
         return jnp.where((jnp.sign(x) * end < -2 * jnp.abs(x)), g * (end - x), 0)
@@ -227,7 +229,9 @@ def observe(
     endless: Array | bool = False
     if limits.gtol is None:
         ledger, settled = _account(precision, monitor, measures, value, moved, straight, work)
-        ledger, endless, creeping = ledger.audited(ledger.worthwhile(value, monitor.negligible, work), work)
+        ledger, endless, creeping = ledger.audited(
+            ledger.worthwhile(value, monitor.negligible, work), work
+        )
         monitor, stuck = monitor._replace(ledger=ledger), stuck | moved & (grad_norm == 0)
     small = False if limits.ftol is None else moved & (jnp.abs(trial.change) < limits.ftol)
     unbounded = moved & (trial.change < 0) & (jnp.maximum(-value, size) > monitor.horizon)
@@ -267,7 +271,9 @@ def _account(
     against = trial.valid & (trial.change > 0) & (excess > 0) & (excess < noise.most / 100)
     ledger = ledger._replace(scatter=jnp.maximum(ledger.scatter, jnp.where(against, excess, 0)))
     if trial.predicted is not None:
-        forecast = trial.predicted.change if isinstance(trial.predicted, Forecast) else trial.predicted
+        forecast = (
+            trial.predicted.change if isinstance(trial.predicted, Forecast) else trial.predicted
+        )
         ledger = ledger._replace(hope=jnp.fmax(ledger.hope, -forecast))
     gain = jnp.where(moved, -trial.change, 0)
     # Near zero, f is let fall for as long as it does so fast.

@@ -18,7 +18,16 @@ from ecco_jax._machine.history import Record
 from ecco_jax._machine.ledger import cause_in
 from ecco_jax._machine.status import Cause, Status
 from ecco_jax._machine.stopping import Limits, Monitor
-from ecco_jax._numerics.tree import PyTree, clip, dtype_of, max_abs, select, strong, sums, typical_size
+from ecco_jax._numerics.tree import (
+    PyTree,
+    clip,
+    dtype_of,
+    max_abs,
+    select,
+    strong,
+    sums,
+    typical_size,
+)
 from ecco_jax._parts import ERROR, MODEL, Flow, Method, Proposal, part_name
 from ecco_jax._problem.objective import UNLIMITED, Objective, Point
 
@@ -149,7 +158,9 @@ def start_parts(
     flow = Flow(objective, method.control, method.control.init(objective, point), point)
     gentle = flow
     if noise is not None and MODEL in getattr(method.stepper, "needs", ()):
-        (leverage,) = sums(jax.tree.map(lambda g, x: jnp.abs(g * x), point.grad, typical_size(point.x)[0]))
+        (leverage,) = sums(
+            jax.tree.map(lambda g, x: jnp.abs(g * x), point.grad, typical_size(point.x)[0])
+        )
         grad = optax.tree.scale(clip(10 * noise / leverage, 1e-30, 1.0), point.grad)
         gentle = flow._replace(point=point._replace(grad=grad))
     time_step, stepper = method.stepper.init(gentle)

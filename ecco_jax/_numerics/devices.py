@@ -39,7 +39,9 @@ def when(condition: Array, update: Callable[[_Tree], _Tree], value: _Tree) -> _T
     return _once(condition, update, value)
 
 
-def switch(index: Array, updates: Sequence[Callable[..., _Tree]], value: _Tree, *rest: Any) -> _Tree:
+def switch(
+    index: Array, updates: Sequence[Callable[..., _Tree]], value: _Tree, *rest: Any
+) -> _Tree:
     """`updates[index](value, *rest)`."""
     if explicit_mesh((value, rest)) is None and not varying_axes((index, value, rest)):
         return jax.lax.switch(index, updates, value, *rest)

@@ -97,7 +97,9 @@ class Auto:
         if isinstance(sparsity := findings.sparsity, Sparsity):
             return self._sparse(sparsity, size, findings.signed)
         if self._may_be_dense(objective, x):
-            gauss_newton = Method(self.dense.control, Factored(None), TravelRatio(1, findings.signed))
+            gauss_newton = Method(
+                self.dense.control, Factored(None), TravelRatio(1, findings.signed)
+            )
             return self._dense(gauss_newton if findings.curved else self.dense, size, limits)
         # Conjugate gradients gain on quasi-Newton steps only where those need more than n or so.
         patience = min(2 * size, 10_000)

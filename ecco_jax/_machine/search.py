@@ -1,0 +1,246 @@
+"""The search for a lower point, on which the verdict rests.
+
+It has three stages: two jiggles of a few roundings measure the noise of f, probes along conjugate
+directions give Newton's step, and the last few try that step. They share one loop, so that the
+objective is compiled once for all.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from ecco_jax._machine import directions
+from ecco_jax._machine.directions import Directions
+from ecco_jax._machine.gauge import aim
+from ecco_jax._machine.noise import CLEARLY, Noise, Probe
+from ecco_jax._numerics.devices import filled_like, switch
+from ecco_jax._numerics.packing import packed_loop
+from ecco_jax._numerics.tree import (
+    PyTree,
+    clip,
+    dot,
+    explicitly_sharded,
+    max_abs,
+    scramble,
+    select,
+    sums,
+    where,
+)
+from ecco_jax._problem.objective import Objective, Point
+
+# Up to this many variables every direction is probed, whatever the solve has cost.
+ALWAYS_COMPLETE = 16
+JIGGLES = 2
+_MOST_LENGTHS = 12
+_STAGES = 3
+
+
+class Findings(NamedTuple):
+    """What the search found.
+
+    Attributes:
+        point: The lowest point, which is the candidate itself if none is lower.
+        drop: How much lower it is.
+        directions: What the probes showed. Its `gain` is what Newton's step should bring.
+        stride: That step's largest entry, as a share of that variable or of the length.
+        noise: The noise of f.
+        shock: How much a few roundings of x bend f, on the milder side.
+        contradicted: f rose along Newton's step, though the slopes at both ends say that it fell.
+        culprit: The index of the variable at fault, or -1.
+        finished: The budget was enough.
+        evaluations: The work.
+    """
+
+    point: Point
+    drop: Array
+    directions: Directions
+    stride: Array
+    noise: Noise
+    shock: Array
+    contradicted: Array
+    culprit: Array
+    finished: Array
+    evaluations: Array
+
+
+class _State(NamedTuple):
+    """The stage, the probes made in it and in all, the next probe, and what is known so far.
+
+    `units` first sums |y| over the jiggles. `multiple` is that of the jiggle, or of Newton's step.
+    """
+
+    stage: Array
+    tries: Array
+    evaluations: Array
+    move: PyTree
+    multiple: Array
+    noise: Noise
+    shock: Array
+    units: PyTree
+    directions: Directions
+    best: Point
+    drop: Array
+    contradicted: Array
+
+    def keeping(self, lower: Array, point: Point, drop: Array) -> "_State":
+        """The state with `point` as its best, if that is `lower`."""
+        return self._replace(
+            best=select(lower, point, self.best), drop=jnp.where(lower, drop, self.drop)
+        )
+
+
+def _same(tree: PyTree) -> PyTree:
+    return tree
+
+
+class Search:
+    """Looks for a point near `point` that is lower by more than the noise of f.
+
+    Args:
+        objective: The function.
+        point: The candidate.
+        length: The scale for entries of x near zero, or 0 if none is known.
+        effort: How many directions are worth probing. If that is fewer than the variables, they are
+            those of conjugate gradients.
+    """
+
+    def __init__(self, objective: Objective, point: Point, length: Array, effort: Array) -> None:
+        self._objective, self._point, size = objective, point, optax.tree.size(point.x)
+        epsilons = objective.precision.x
+        self._complete: Array | bool = False
+        self._flatten: Callable[[PyTree], PyTree] = _same
+        self._restore: Callable[[PyTree], PyTree] = _same
+        self._eps = jax.tree.map(lambda x, eps: jnp.asarray(eps, x.dtype), point.x, epsilons)
+        if directions.capacity(size) == size and not explicitly_sharded(point.x):
+            self._flatten = lambda tree: ravel_pytree(tree)[0]
+            self._eps, self._restore = ravel_pytree(jax.tree.map(jnp.full_like, point.x, epsilons))
+            self._complete = size <= ALWAYS_COMPLETE or effort >= size
+        self._count = size if self._complete is True else jnp.minimum(effort, size)
+        self._here = point._replace(x=self._flatten(point.x), grad=self._flatten(point.grad))
+        self._length = where(length > 0, length, 1.0)
+
+    def run(self, noise: Noise, most: Array) -> Findings:
+        """Search with at most `most` evaluations. `noise` is what is known without a probe."""
+        here, zero, none = self._here, jnp.zeros_like(self._length), jnp.int32(0)
+        state = _State(
+            *(none, none, none, self._jiggle(none, zero + 1), zero + 1, noise, zero + jnp.inf),
+            *(filled_like(here.x), directions.no_directions(here), self._point, zero, none > 0),
+        )
+        state = packed_loop(
+            lambda s: (s.stage < _STAGES) & (s.evaluations < most), self._lap, state
+        )
+        found = state.directions
+        sizes = jax.tree.map(lambda x: jnp.maximum(jnp.abs(x), self._length), here.x)
+        return Findings(
+            *(state.best, state.drop, found, max_abs(optax.tree.div(found.newton, sizes))),
+            *(state.noise, state.shock, state.contradicted),
+            jnp.where(self._complete, found.culprit, -1),
+            *(state.stage == _STAGES, state.evaluations),
+        )
+
+    def _lap(self, state: _State) -> _State:
+        here = self._here
+        x = self._restore(optax.tree.add(here.x, state.move))
+        new = self._objective.recounted().evaluate(x)
+        step = optax.tree.sub(self._flatten(new.x), here.x)
+        turn = optax.tree.sub(self._flatten(new.grad), here.grad)
+        slope, bend = sums(optax.tree.mul(here.grad, step), optax.tree.mul(step, turn))
+        change = (new.value - here.value).astype(slope.dtype)
+        change = where(jnp.isfinite(change) & jnp.isfinite(bend), change, jnp.inf)
+        stages = self._after_jiggle, self._after_direction, self._after_step
+        state = state._replace(evaluations=state.evaluations + 1)
+        return switch(state.stage, stages, state, Probe(step, turn, change, slope, bend), new)
+
+    def _jiggle(self, index: Array, multiple: Array) -> PyTree:
+        """One or two roundings of each entry: downhill first, and then uphill."""
+
+        def leaf(x: Array, g: Array, eps: Array, share: Array) -> Array:
+            sign = jnp.where((g > 0) == (index == 0), -eps, eps)
+            return sign * multiple * (1 + share) * jnp.abs(x)
+
+        x = self._here.x
+        return jax.tree.map(leaf, x, self._here.grad, self._eps, scramble(x, index))
+
+    def _units(self, turns: PyTree, multiple: Array, noise: Noise) -> PyTree:
+        """For each variable, a guess at the move that bends f as much as a probe should."""
+        wanted, top = aim(noise), jnp.maximum(max_abs(self._here.x), self._length)
+
+        def unit(x: Array, eps: Array, turn: Array) -> Array:
+            size = jnp.where(x == 0, top, jnp.abs(x))
+            guess = jnp.sqrt(wanted) * (jnp.sqrt(3 * multiple * eps * size) / jnp.sqrt(turn))
+            guess = jnp.where((x == 0) | (turn == 0), jnp.sqrt(eps) * size, guess)
+            return clip(guess, 8 * eps * size, size / 10)
+
+        return jax.tree.map(unit, self._here.x, self._eps, turns)
+
+    def _after_jiggle(self, state: _State, probe: Probe, new: Point) -> _State:
+        finite, multiple, jump = jnp.isfinite(probe.change), state.multiple, jnp.abs(probe.change)
+        turns = jax.tree.map(lambda y: jnp.where(finite, jnp.abs(y), 0), probe.turn)
+        # A jiggle is about six times a typical rounding error.
+        grain = dot(jax.tree.map(jnp.abs, probe.step), turns) / 36
+        noise = state.noise.seen(probe.defect)._replace(grain=jnp.maximum(state.noise.grain, grain))
+        shock = jnp.maximum(jnp.abs(probe.bend), jnp.where(jump > noise.most, jump, 0))
+        turns = optax.tree.add(state.units, turns)
+        units, found = self._units(turns, multiple, noise), state.directions
+        if self._complete is not True:
+            found = directions.stirred(found, units, noise)
+        # If nothing changed, f is computed in a lower precision than x has. Find out how low.
+        eps = max(jax.tree.leaves(self._objective.precision.x))
+        numb = (jump == 0) & (max_abs(probe.turn) == 0) & (max_abs(probe.step) > 0)
+        numb &= multiple * eps < 3e-4
+        longer = jnp.where(numb, eps**-0.19 * multiple, multiple)
+        tries = state.tries + (~numb).astype(jnp.int32)
+        over, first = tries >= JIGGLES, directions.seed(found, units, self._complete)
+        return state._replace(
+            stage=state.stage + over.astype(jnp.int32),
+            tries=jnp.where(over, 0, tries),
+            move=select(over, first, self._jiggle(tries, longer)),
+            multiple=where(over, 1.0, longer),
+            noise=noise,
+            shock=jnp.where(finite & (multiple == 1), jnp.minimum(state.shock, shock), state.shock),
+            units=select(over, units, turns),
+            directions=found._replace(drive=select(over, found.drive, self._here.grad)),
+        )
+
+    def _after_direction(self, state: _State, probe: Probe, new: Point) -> _State:
+        complete = self._complete
+        found, noise, retry, done, flat, blur = directions.absorb(
+            state.directions, state.noise, self._here, probe, complete
+        )
+        move = select(done, directions.seed(found, state.units, complete), retry)
+        over = found.done >= self._count
+        if complete is not True:
+            # Conjugate gradients would only find a flat direction again.
+            over |= jnp.logical_not(complete) & flat | ~jnp.isfinite(max_abs(move))
+        lower = -probe.change > jnp.maximum(state.drop, 1.5 * CLEARLY * blur)
+        return state.keeping(lower, new, -probe.change)._replace(
+            stage=state.stage + over.astype(jnp.int32),
+            move=select(over, found.newton, move),
+            noise=noise,
+            directions=found,
+        )
+
+    def _after_step(self, state: _State, probe: Probe, new: Point) -> _State:
+        noise, (_, _, change, slope, bend) = state.noise, probe
+        # Where f cannot resolve the step, the slopes can.
+        quiet = (jnp.abs(change) <= 2 * noise.whole) & (jnp.abs(probe.defect) <= 3 * noise.whole)
+        drop = jnp.where(quiet, -(slope + bend / 2), -change)
+        lower = (drop > state.drop) & (change <= 2 * noise.rounding + noise.grain)
+        onward = lower & (state.multiple >= 1) & (bend < -slope / 2) & (drop > noise.level)
+        back = ~(drop > 0) & (state.multiple <= 1) & (-slope > 4 * CLEARLY * noise.level)
+        shorter = clip(slope / (2 * (slope + drop)), 0.05, 0.5)
+        multiple = state.multiple * jnp.where(onward, 4, shorter)
+        against = ~quiet & jnp.isfinite(drop) & (drop <= 0) & (bend <= -1.5 * slope)
+        over = ~(onward | back) | (state.tries >= _MOST_LENGTHS)
+        return state.keeping(lower, new, drop)._replace(
+            stage=state.stage + over.astype(jnp.int32),
+            tries=state.tries + 1,
+            move=optax.tree.scale(multiple, state.directions.newton),
+            multiple=multiple,
+            contradicted=jnp.where(state.tries == 0, against, state.contradicted),
+        )
