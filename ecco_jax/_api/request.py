@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ecco_jax._machine.history import Record
 from ecco_jax._machine.stopping import Limits
 from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.tree import PyTree
@@ -74,11 +75,24 @@ def per_program(*static: int) -> Callable[[Callable[..., _Result]], Callable[...
                 # JAX keeps what it compiles for as long as the function object lives.
                 own = functools.wraps(function)(functools.partial(function))
                 jitted[function] = jax.jit(own, static_argnums=static)
-            return jitted[function](request, *args)
+            if not (jax.config.jax_debug_nans or jax.config.jax_debug_infs):
+                return jitted[function](request, *args)
+            # A trial may well be NaN, and is then rejected. That is no fault to stop at.
+            with jax.debug_nans(False), jax.debug_infs(False):
+                return jax.tree.map(_unmarked, jitted[function](request, *args), is_leaf=_is_record)
 
         return call
 
     return decorate
+
+
+def _is_record(node: object) -> bool:
+    return isinstance(node, Record)
+
+
+def _unmarked(node: Any) -> Any:
+    """A record with 0 in place of the NaN that marks what it does not hold."""
+    return jax.tree.map(jnp.nan_to_num, node) if _is_record(node) else node
 
 
 def submit(

@@ -195,7 +195,10 @@ def _is_own(noise: Noise, probe: Probe, own: Own, height: Array) -> Array:
 def _factor(gauge: Gauge, probe: Probe, shape: Shape, ideal: Array, most: Array) -> Array:
     """How much longer the next probe is, where a parabola would want `ideal`."""
     stride = float(jnp.finfo(ideal.dtype).eps) ** -0.3
-    ideal, floor, ceiling = clip(ideal, 1 / stride, stride), gauge.floor, gauge.ceiling
+    # A probe that changed nothing at all may be short by many orders. Its slope says how many.
+    blind = (probe.bend == 0) & (probe.change == 0)
+    longest = jnp.where(blind, clip(shape.blur / jnp.abs(probe.slope), stride, stride**4), stride)
+    ideal, floor, ceiling = clip(ideal, 1 / stride, longest), gauge.floor, gauge.ceiling
     # Between a plateau and a wall, what is lower lies close to the wall.
     halfway = jnp.minimum((floor + ceiling) / 2, 3 * jnp.sqrt(floor * ceiling)) / gauge.length
     wall = (floor > 0) & ((probe.defect < -0.4 * jnp.abs(probe.bend)) | jnp.isinf(probe.change))

@@ -5,6 +5,7 @@ directions give Newton's step, and the last few try that step. They share one lo
 objective is compiled once for all.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -83,15 +84,8 @@ class _State(NamedTuple):
     shock: Array
     units: PyTree
     directions: Directions
-    best: Point
     drop: Array
     contradicted: Array
-
-    def keeping(self, lower: Array, point: Point, drop: Array) -> "_State":
-        """The state with `point` as its best, if that is `lower`."""
-        return self._replace(
-            best=select(lower, point, self.best), drop=jnp.where(lower, drop, self.drop)
-        )
 
 
 def _same(tree: PyTree) -> PyTree:
@@ -129,32 +123,42 @@ class Search:
         here, zero, none = self._here, jnp.zeros_like(self._length), jnp.int32(0)
         state = _State(
             *(none, none, none, self._jiggle(none, zero + 1), zero + 1, noise, zero + jnp.inf),
-            *(filled_like(here.x), directions.no_directions(here), self._point, zero, none > 0),
+            *(filled_like(here.x), directions.no_directions(here), zero, none > 0),
         )
-        state = packed_loop(
-            lambda s: (s.stage < _STAGES) & (s.evaluations < most), self._lap, state
+        state, best = packed_loop(
+            lambda carry: (carry[0].stage < _STAGES) & (carry[0].evaluations < most),
+            self._lap,
+            (state, self._point),
         )
         found = state.directions
         sizes = jax.tree.map(lambda x: jnp.maximum(jnp.abs(x), self._length), here.x)
         return Findings(
-            *(state.best, state.drop, found, max_abs(optax.tree.div(found.newton, sizes))),
+            *(best, state.drop, found, max_abs(optax.tree.div(found.newton, sizes))),
             *(state.noise, state.shock, state.contradicted),
             jnp.where(self._complete, found.culprit, -1),
             *(state.stage == _STAGES, state.evaluations),
         )
 
-    def _lap(self, state: _State) -> _State:
-        here = self._here
-        x = self._restore(optax.tree.add(here.x, state.move))
+    def _lap(self, carry: tuple[_State, Point]) -> tuple[_State, Point]:
+        state, best = carry
+        x = self._restore(optax.tree.add(self._here.x, state.move))
         new = self._objective.recounted().evaluate(x)
+        stages = self._after_jiggle, self._after_direction, self._after_step
+        later = switch(
+            state.stage,
+            [functools.partial(stage, probe=self._probe(new)) for stage in stages],
+            state._replace(evaluations=state.evaluations + 1),
+        )
+        return later, select(later.drop > state.drop, new, best)
+
+    def _probe(self, new: Point) -> Probe:
+        here = self._here
         step = optax.tree.sub(self._flatten(new.x), here.x)
         turn = optax.tree.sub(self._flatten(new.grad), here.grad)
         slope, bend = sums(optax.tree.mul(here.grad, step), optax.tree.mul(step, turn))
         change = (new.value - here.value).astype(slope.dtype)
         change = where(jnp.isfinite(change) & jnp.isfinite(bend), change, jnp.inf)
-        stages = self._after_jiggle, self._after_direction, self._after_step
-        state = state._replace(evaluations=state.evaluations + 1)
-        return switch(state.stage, stages, state, Probe(step, turn, change, slope, bend), new)
+        return Probe(step, turn, change, slope, bend)
 
     def _jiggle(self, index: Array, multiple: Array) -> PyTree:
         """One or two roundings of each entry: downhill first, and then uphill."""
@@ -178,13 +182,14 @@ class Search:
 
         return jax.tree.map(unit, self._here.x, self._eps, turns)
 
-    def _after_jiggle(self, state: _State, probe: Probe, new: Point) -> _State:
+    def _after_jiggle(self, state: _State, probe: Probe) -> _State:
         finite, multiple, jump = jnp.isfinite(probe.change), state.multiple, jnp.abs(probe.change)
         turns = jax.tree.map(lambda y: jnp.where(finite, jnp.abs(y), 0), probe.turn)
         # A jiggle is about six times a typical rounding error.
         grain = dot(jax.tree.map(jnp.abs, probe.step), turns) / 36
         noise = state.noise.seen(probe.defect)._replace(grain=jnp.maximum(state.noise.grain, grain))
         shock = jnp.maximum(jnp.abs(probe.bend), jnp.where(jump > noise.most, jump, 0))
+        shock = where(finite, shock, float(jnp.finfo(shock.dtype).max))
         turns = optax.tree.add(state.units, turns)
         units, found = self._units(turns, multiple, noise), state.directions
         if self._complete is not True:
@@ -202,12 +207,12 @@ class Search:
             move=select(over, first, self._jiggle(tries, longer)),
             multiple=where(over, 1.0, longer),
             noise=noise,
-            shock=jnp.where(finite & (multiple == 1), jnp.minimum(state.shock, shock), state.shock),
+            shock=jnp.minimum(state.shock, shock),
             units=select(over, units, turns),
             directions=found._replace(drive=select(over, found.drive, self._here.grad)),
         )
 
-    def _after_direction(self, state: _State, probe: Probe, new: Point) -> _State:
+    def _after_direction(self, state: _State, probe: Probe) -> _State:
         complete = self._complete
         found, noise, retry, done, flat, blur = directions.absorb(
             state.directions, state.noise, self._here, probe, complete
@@ -218,14 +223,15 @@ class Search:
             # Conjugate gradients would only find a flat direction again.
             over |= jnp.logical_not(complete) & flat | ~jnp.isfinite(max_abs(move))
         lower = -probe.change > jnp.maximum(state.drop, 1.5 * CLEARLY * blur)
-        return state.keeping(lower, new, -probe.change)._replace(
+        return state._replace(
+            drop=jnp.where(lower, -probe.change, state.drop),
             stage=state.stage + over.astype(jnp.int32),
             move=select(over, found.newton, move),
             noise=noise,
             directions=found,
         )
 
-    def _after_step(self, state: _State, probe: Probe, new: Point) -> _State:
+    def _after_step(self, state: _State, probe: Probe) -> _State:
         noise, (_, _, change, slope, bend) = state.noise, probe
         # Where f cannot resolve the step, the slopes can.
         quiet = (jnp.abs(change) <= 2 * noise.whole) & (jnp.abs(probe.defect) <= 3 * noise.whole)
@@ -237,7 +243,8 @@ class Search:
         multiple = state.multiple * jnp.where(onward, 4, shorter)
         against = ~quiet & jnp.isfinite(drop) & (drop <= 0) & (bend <= -1.5 * slope)
         over = ~(onward | back) | (state.tries >= _MOST_LENGTHS)
-        return state.keeping(lower, new, drop)._replace(
+        return state._replace(
+            drop=jnp.where(lower, drop, state.drop),
             stage=state.stage + over.astype(jnp.int32),
             tries=state.tries + 1,
             move=optax.tree.scale(multiple, state.directions.newton),

@@ -185,6 +185,17 @@ def _follow(flow: Flow, proposal: Proposal, time_step: Array, moved: Array) -> P
     return select(moved, end.state, flow.state)
 
 
+def _wary(method: Method, limits: Limits) -> bool:
+    """Whether to refuse a step that may have leapt a pole.
+
+    With a tolerance of the user's, the paper's search runs exactly as it was published.
+    """
+    published = ERROR in getattr(method.stepper, "needs", ()) and (
+        limits.gtol is not None or limits.ftol is not None
+    )
+    return getattr(method.stepper, "wary", False) and not published
+
+
 def attempt(
     method: Method,
     objective: Objective,
@@ -200,7 +211,7 @@ def attempt(
     _check_proposal(method, proposal)
     new = proposal.point
     measures = stopping.measure(objective.precision, monitor, old, proposal, parts.time_step)
-    if getattr(method.stepper, "wary", False):
+    if _wary(method, limits):
         valid = measures.trial.valid & ~stopping.leapt(old, new, measures.trial)
         measures = measures._replace(trial=measures.trial._replace(valid=valid))
     decision = method.stepper.judge(parts.stepper, measures.trial)

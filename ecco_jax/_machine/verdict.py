@@ -164,4 +164,8 @@ def _singular(
     # Where f tends to zero, rounding x changes it by about as much as is left.
     vanishing = (value < 100 * found.noise.grain) & (found.noise.grain < 10 * value + ledger.grain)
     fallen = (ledger.descent > 0) & ((value < 0) | signed & ~vanishing)
-    return fallen & (held | narrow & endless & ~found.directions.kinked) & jnp.isfinite(shock)
+    return (
+        fallen
+        & (held | narrow & endless & ~found.directions.kinked)
+        & (found.evaluations >= JIGGLES)
+    )

@@ -39,14 +39,10 @@ def when(condition: Array, update: Callable[[_Tree], _Tree], value: _Tree) -> _T
     return _once(condition, update, value)
 
 
-def switch(
-    index: Array, updates: Sequence[Callable[..., _Tree]], value: _Tree, *rest: Any
-) -> _Tree:
-    """`updates[index](value, *rest)`."""
-    if explicit_mesh((value, rest)) is None and not varying_axes((index, value, rest)):
-        return jax.lax.switch(index, updates, value, *rest)
+def switch(index: Array, updates: Sequence[Callable[[_Tree], _Tree]], value: _Tree) -> _Tree:
+    """`updates[index](value)`. Unlike `lax.switch` it works in place, and `vmap` skips idle arms."""
     for place, update in enumerate(updates):
-        value = _once(index == place, lambda v, update=update: update(v, *rest), value)  # type: ignore[misc]
+        value = _once(index == place, update, value)
     return value
 
 

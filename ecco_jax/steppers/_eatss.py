@@ -32,6 +32,7 @@ class Search(NamedTuple):
 class Eatss:
     name: ClassVar = "steppers.eatss"
     needs: ClassVar = (ERROR,)
+    wary: ClassVar = True
     eta: Scalar
     alpha: Scalar
     beta: Scalar

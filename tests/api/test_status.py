@@ -1,0 +1,251 @@
+"""Inputs on which a stopping test is easily wrong. In float32 with x64 off, unless stated."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+
+import ecco_jax as ecco
+from bench.problems import applications
+from ecco_jax import Status
+from ecco_jax.problems import rosenbrock
+
+METHODS = ["auto", "quasi_newton", "implicit", "implicit_cg", "fe_hessian", "gradient_flow"]
+K = np.arange(30)
+GRID = np.linspace(1, 9, 50, dtype=np.float32)
+
+
+@pytest.fixture(autouse=True)
+def single():
+    with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+def line(p, t, y):
+    return jnp.mean((p[0] * t + p[1] - y) ** 2)
+
+
+def bell(p):
+    return p[0] * jnp.exp(-0.5 * ((GRID - p[1]) / p[2]) ** 2)
+
+
+ROWS = {
+    "days": lambda p: line(p, 60_000 + K, 20 + K / 10) + p[2] ** 2,
+    "faint": lambda p: jnp.sum((bell(p) - bell([1e-13, 5, 1])) ** 2),
+    "bright": lambda p: jnp.sum((bell(p) - bell([1e15, 5, 1])) ** 2),
+    "top": lambda p: (p @ p - 1) ** 2,
+    "saddle": lambda p: (p[0] - 1) ** 2 + (p[0] - p[1] ** 2) ** 2 + p[2] ** 2,
+    "pole": lambda p: jnp.sum(p + 1 / p),
+    "run-off": lambda p: (p[0] - 1) ** 2 + (p[1] - 2) ** 2 + jnp.exp(p[2]) + 600,
+    "null": lambda p: (p[0] - p[1] - 1) ** 2 + (p[2] - 2) ** 2 + 3,
+    "funnel": lambda p: ((p[0] - 5.1) * jnp.exp(p[1])) ** 2 / 2 - p[1] + p[2] ** 2,
+}
+
+
+def row(p, index):
+    """All the rows in one program, so that each method compiles once."""
+    return jax.lax.switch(index, list(ROWS.values()), p)
+
+
+@pytest.fixture(params=METHODS)
+def solve(request):
+    def solve(name, x0):
+        index = list(ROWS).index(name)
+        return ecco.minimize(row, np.float32(x0), (index,), method=request.param)
+
+    return solve
+
+
+@pytest.mark.parametrize(
+    ("name", "x0", "answer"),
+    [
+        ("days", [0, 0, 0], [0.1, -5980, 0]),
+        ("faint", [7e-14, 5.5, 1.5], [1e-13, 5, 1]),
+        ("bright", [7e14, 5.5, 1.5], [1e15, 5, 1]),
+        ("saddle", [3, 0, 0], [1, 1, 0]),
+        ("pole", [3, 3, 3], [1, 1, 1]),
+        ("pole", [12, 12, 12], [1, 1, 1]),
+    ],
+)
+def test_success_is_at_the_answer(solve, name, x0, answer):
+    sol = solve(name, x0)
+    assert sol.success
+    np.testing.assert_allclose(np.abs(sol.x), np.abs(answer), rtol=2e-3, atol=1e-18)
+    assert np.sign(sol.x[0]) == np.sign(answer[0])
+
+
+def test_a_start_at_a_maximum_is_left(solve):
+    sol = solve("top", [0, 0, 0])
+    assert sol.success and sol.fun < 1e-12
+
+
+def test_a_variable_that_runs_off_leaves_nothing_to_gain(solve):
+    sol = solve("run-off", [0, 0, 0])
+    assert sol.success and sol.fun < 600.001
+    np.testing.assert_allclose(sol.x[:2], [1, 2], atol=1e-3)
+
+
+def test_x_does_not_wander_along_a_null_direction(solve):
+    sol = solve("null", [0.5, 0.5, 0.5])
+    assert sol.success and abs(sol.x[0] + sol.x[1]) < 3
+    np.testing.assert_allclose([sol.x[0] - sol.x[1], sol.x[2]], [1, 2], atol=1e-3)
+
+
+def test_a_variance_that_collapses_is_unbounded(solve):
+    sol = solve("funnel", [5, 0, 1])
+    assert sol.status == Status.UNBOUNDED and "funnel" in sol.message
+
+
+def test_the_default_fits_day_numbers_in_a_few_steps():
+    sol = ecco.minimize(line, np.zeros(2), (60_000.0 + K, 20 + K / 10))
+    assert sol.success and sol.nit < 30
+    np.testing.assert_allclose(sol.x, [0.1, -5980], rtol=1e-4)
+
+
+@pytest.mark.parametrize("method", ["auto", "quasi_newton"])
+def test_millisecond_time_stamps_in_float64(method):
+    with jax.enable_x64(True):
+        sol = ecco.minimize(line, np.zeros(2), (1.7e12 + K, 20 + K / 10), method=method)
+        assert sol.success
+        np.testing.assert_allclose(sol.x, [0.1, 20 - 1.7e11], rtol=1e-4)
+
+
+def test_a_valley_far_from_zero_in_float64():
+    with jax.enable_x64(True):
+        sol = ecco.minimize(lambda x: rosenbrock(1 - (x - 1.7e9)), 1.7e9 + np.array([2, 0.4]))
+        assert sol.success
+        np.testing.assert_allclose(sol.x - 1.7e9, 0, atol=1e-3)
+
+
+def test_a_maximum_of_many_variables_is_left():
+    sol = ecco.minimize(lambda x: (x @ x - 1) ** 2, np.zeros(300), method="quasi_newton")
+    assert sol.success and sol.fun < 1e-10
+
+
+def test_separate_blocks_leap_no_pole():
+    sol = ecco.minimize(lambda x: jnp.sum(x + 1 / x), np.linspace(2, 9, 40))
+    assert sol.success
+    np.testing.assert_allclose(sol.x, 1, atol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["implicit", "implicit_cg"])
+def test_the_trapezoid_rule_does_not_ring(name):
+    booth = lambda x: (x[0] + 2 * x[1] - 7) ** 2 + (2 * x[0] + x[1] - 5) ** 2
+    with jax.enable_x64(True):
+        method = getattr(ecco.methods, name)(theta=0.5)
+        sol = ecco.minimize(booth, np.array([5.0, 5.0]), method=method, gtol=1e-8)
+        assert sol.success and sol.nit < 100
+        np.testing.assert_allclose(sol.x, [1, 3], atol=1e-7)
+
+
+def work(sol):
+    return int(sol.nfev + sol.nhev)
+
+
+def work_until(sol, value):
+    history = sol.history
+    return (history.nfev + history.nhev)[np.argmax(history.fun <= value)]
+
+
+def test_no_cart_pole_succeeds_above_the_minimum():
+    fun, _ = applications.cartpole()
+    starts = 0.1 * np.random.default_rng(1).normal(size=(8, 100))
+    sols = [ecco.minimize(fun, start) for start in starts]
+    assert sum(sol.success for sol in sols) >= 6
+    np.testing.assert_allclose([sol.fun for sol in sols if sol.success], 17.207, atol=1e-3)
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_a_kalman_filter_succeeds_promptly_and_has_a_derivative(x64):
+    with jax.enable_x64(True):
+        fun, x0 = applications.kalman()
+        lowest = scipy.optimize.minimize(
+            jax.jit(jax.value_and_grad(fun)), x0, jac=True, tol=1e-9
+        ).fun
+    with jax.enable_x64(x64):
+        fun, x0 = applications.kalman()
+
+        def solved(weight):
+            sol = ecco.minimize(lambda p: weight * fun(p), x0, history=100)
+            return sol.fun, sol
+
+        _, slope, sol = jax.jvp(solved, (1.0,), (1.0,), has_aux=True)
+        noise = 10 * np.finfo(sol.fun.dtype).eps * lowest
+        assert sol.success and sol.fun <= lowest + noise
+        assert work(sol) < 2 * work_until(sol, sol.fun + noise)
+        np.testing.assert_allclose(slope, lowest, rtol=1e-6)
+
+
+@jax.custom_vjp
+def roughly(x):
+    """x, as an inner solver would give it: off by its tolerance, with the true derivative."""
+    return x + 1e-6 * jnp.sin(40 * x) + 1e-7 * jnp.floor(1e3 * x % 2)
+
+
+roughly.defvjp(lambda x: (roughly(x), None), lambda _, ct: (ct,))
+
+
+@pytest.mark.parametrize("method", ["auto", "gradient_flow"])
+def test_an_inner_solver_sets_the_noise_in_float64(method):
+    rng = np.random.default_rng(0)
+    design, y = rng.normal(size=(20, 4)), rng.normal(size=20)
+    with jax.enable_x64(True):
+        fun = lambda p: jnp.sum((roughly(design @ p) - y) ** 2)
+        sol = ecco.minimize(fun, np.ones(4), method=method)
+        assert sol.success and (method != "auto" or sol.nfev < 100)
+        np.testing.assert_allclose(sol.x, np.linalg.lstsq(design, y)[0], atol=1e-3)
+
+
+def test_half_precision_inside_sets_the_noise():
+    y = np.float16(bell([1, 5, 1]) + 0.03 * np.sin(50 * GRID))
+    fun = lambda p: jnp.sum((bell(p.astype(jnp.float16)).astype(jnp.float16) - y) ** 2)
+    sol = ecco.minimize(lambda p: fun(p).astype(jnp.float32), np.array([0.7, 5.5, 1.5]))
+    assert sol.success
+    np.testing.assert_allclose(sol.x, [1, 5, 1], atol=0.03)
+
+
+def test_a_relu_network_ends_promptly_without_a_claim():
+    rng = np.random.default_rng(0)
+    inputs = rng.normal(size=(100, 3))
+    y = np.sin(2 * inputs[:, 0]) + inputs[:, 1] * inputs[:, 2]
+
+    def fun(p):
+        error = jax.nn.relu(inputs @ p[0] + p[1][None]) @ p[2] - y
+        return jnp.mean(error**2) + 1e-3 * sum(jnp.sum(leaf**2) for leaf in p)
+
+    x0 = [0.5 * rng.normal(size=shape) for shape in [(3, 16), 16, 16]]
+    sol = ecco.minimize(fun, x0, history=2000)
+    assert sol.status == Status.STALLED and sol.fun < fun(x0) / 10
+    assert work(sol) - work_until(sol, 1.001 * sol.fun) < 10_000
+
+
+def test_a_gaussian_mixture_is_at_a_minimum_or_unbounded():
+    fun, x0 = applications.gmm()
+    rng, seen = np.random.default_rng(0), set()
+    for _ in range(12):
+        start = jax.tree.map(lambda a: a + np.float32(0.2 * rng.normal(size=a.shape)), x0)
+        sol = ecco.minimize(fun, start)
+        collapsed = sol.x["log_diag"].max() > 7
+        assert sol.status == (Status.UNBOUNDED if collapsed else Status.CONVERGED)
+        seen.add(int(sol.status))
+    assert len(seen) == 2
+
+
+def test_an_explicit_gtol_means_only_that():
+    sol = ecco.minimize(ROWS["top"], np.zeros(3), gtol=1e-5)
+    assert (sol.success, sol.nit, sol.nfev) == (True, 0, 1) and "gtol" in sol.message
+
+
+def test_a_solve_with_history_and_its_derivative_pass_debug_nans():
+    solve = lambda a: ecco.minimize(lambda x: jnp.cosh(x - a), 0.0, history=100)
+    with jax.debug_nans(True):
+        assert solve(1.0).success and jax.jit(solve)(1.0).success
+        assert jax.grad(lambda a: solve(a).x)(1.0) == pytest.approx(1, rel=1e-4)
+
+
+@pytest.mark.parametrize("method", ["auto", "quasi_newton"])
+def test_a_solve_without_jit_passes_debug_nans(method):
+    with jax.debug_nans(True), jax.disable_jit():
+        sol = ecco.minimize(lambda x: (x - 1) ** 2, 0.0, method=method)
+    assert sol.success and abs(sol.x - 1) < 1e-5
