@@ -17,8 +17,11 @@ _FIRST_AUDIT, _LEAST_STEPS = 400, 6
 _WORTHWHILE = 3e-4
 # and more than this share of what the one before did, so that no end is in sight.
 _CONVERGING = 0.2
-# A period must also gain this share of the descent, times the square of all the work.
-_DWINDLED = 1e-16
+# A smooth f may yet leave a plateau, so it is held to that only after this much work.
+_LONG = 30_000
+# Where f dwindles to zero every gain is a fair share of it. After that much work, a period must
+# also gain this share of the whole descent, or more in float32.
+_DWINDLED = 1e-7
 
 
 class Ledger(NamedTuple):
@@ -76,15 +79,16 @@ class Ledger(NamedTuple):
             scatter=jnp.where(clear, 0, self.scatter),
         )
 
-    def worthwhile(self, value: Array, negligible: Array, work: Array) -> Array:
+    def worthwhile(
+        self, value: Array, negligible: Array, work: Array, smooth: Array | bool
+    ) -> Array:
         """The least gain that pays for a period, where f is `value` after this much `work`."""
-        height = jnp.abs(value)
-        # Where f dwindles to zero every gain is a fair share of it, but the work must count too.
-        share = max(_DWINDLED, float(jnp.finfo(value.dtype).eps) ** 2)
-        dwindled = share * jnp.minimum(self.descent, 1) * jnp.square(work.astype(value.dtype))
-        least = jnp.minimum(dwindled, 3 * height) + negligible
+        height, effort = jnp.abs(value), jnp.square(work.astype(value.dtype) / _LONG)
+        share = _WORTHWHILE * jnp.where(smooth, jnp.minimum(effort, 1), 1)
+        least = max(_DWINDLED, 100 * float(jnp.finfo(value.dtype).eps)) * effort
+        dwindled = jnp.minimum(least * jnp.minimum(self.descent, 1), 3 * height) + negligible
         return jnp.maximum(
-            _WORTHWHILE * jnp.minimum(height, self.descent), jnp.minimum(least, 1e-5 * self.descent)
+            share * jnp.minimum(height, self.descent), jnp.minimum(dwindled, 1e-5 * self.descent)
         )
 
     def audited(self, worthwhile: Array, work: Array) -> tuple["Ledger", Array, Array]:

@@ -230,7 +230,7 @@ def observe(
     if limits.gtol is None:
         ledger, settled = _account(precision, monitor, measures, value, moved, straight, work)
         ledger, endless, creeping = ledger.audited(
-            ledger.worthwhile(value, monitor.negligible, work), work
+            ledger.worthwhile(value, monitor.negligible, work, False), work
         )
         monitor, stuck = monitor._replace(ledger=ledger), stuck | moved & (grad_norm == 0)
     small = False if limits.ftol is None else moved & (jnp.abs(trial.change) < limits.ftol)

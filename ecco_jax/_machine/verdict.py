@@ -33,11 +33,13 @@ from ecco_jax._problem.objective import Objective, Precision
 
 
 class _Ruling(NamedTuple):
-    """Success; or that the solve goes on from a lower point; or that its method tries again."""
+    """Success; or that the solve goes on from a lower point; that its method tries again; or
+    that it creeps, but at a pace that pays."""
 
     steady: Array
     onward: Array
     retry: Array
+    pays: Array
 
 
 def judge(
@@ -62,9 +64,10 @@ def judge(
     )
 
     value, level = point.value.astype(found.drop.dtype), found.noise.level
-    steady, onward, retry = _rule(objective.precision, found, monitor, value, work, may_move)
+    steady, onward, retry, pays = _rule(objective.precision, found, monitor, value, work, may_move)
     # A method that has only settled gets one more chance after a search that came to nothing.
-    stuck = found.finished & ~onward & ~retry & ((request != SETTLED) | (monitor.recheck == 0))
+    stuck = found.finished & ~(onward | retry | pays)
+    stuck &= (request != SETTLED) | (monitor.recheck == 0)
     lost = asked & _singular(objective, found, ledger, value, signed, ~steady & (stuck | glance))
     status = first_status((lost, Status.UNBOUNDED), (steady, Status.CONVERGED), (stuck, STUCK))
     moved = may_move & (found.drop > 0)
@@ -107,18 +110,18 @@ def _rule(
     level |= (stake <= CLEARLY * clearly) & ~refining & ~(clear & shrinks & ~creeps)
     # Where f and x tend to zero together, rounding shrinks with them and sets no end.
     arrived = found.stride <= 4 * max(jax.tree.leaves(precision.x)) ** 0.5
-    faded = (stake <= CLEARLY * monitor.negligible) & (arrived | ~clear | creeps)
+    faded = (stake <= CLEARLY * monitor.negligible) & (arrived | ~clear | creeps | (drop < stake / 10))
     steady = found.finished & (level | faded) & ~seen.kinked & ~seen.edge
 
     # Along a curved valley the method's own steps may go, and its model see, where probes cannot.
-    doubtful = steady & seen.curved & ~faded
+    doubtful = steady & seen.curved & ~faded & (jnp.abs(value) > 30 * noise.whole)
     tried = (monitor.recheck == 0) & (ledger.since <= clearly) | creeps
     retry = doubtful & may_move & ~tried
     steady &= ~retry & ~(doubtful & tried & (ledger.hope > 100 * noise.whole))
 
-    enough = jnp.minimum(ledger.worthwhile(value, monitor.negligible, work), jnp.abs(value) / 4)
-    onward = (clear | refining) & (drop > jnp.where(creeps, enough, 0)) & ~retry
-    return _Ruling(steady, onward, retry)
+    enough = ledger.worthwhile(value, monitor.negligible, work, ~seen.kinked)
+    pays = creeps & ((ledger.before + drop > enough) | clear & (drop > jnp.abs(value) / 4))
+    return _Ruling(steady, (clear | refining) & (pays | ~creeps) & ~retry, retry, pays)
 
 
 def _stepped(run: Run, found: Findings, moved: Array) -> Run:

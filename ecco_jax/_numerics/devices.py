@@ -40,7 +40,7 @@ def when(condition: Array, update: Callable[[_Tree], _Tree], value: _Tree) -> _T
 
 
 def switch(index: Array, updates: Sequence[Callable[[_Tree], _Tree]], value: _Tree) -> _Tree:
-    """`updates[index](value)`. Unlike `lax.switch` it works in place, and `vmap` skips idle arms."""
+    """`updates[index](value)`. Unlike `lax.switch` it is in place, and `vmap` skips idle arms."""
     for place, update in enumerate(updates):
         value = _once(index == place, update, value)
     return value
