@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ecco_jax._machine.noise import CLEARLY, Noise, Probe
-from ecco_jax._numerics.tree import clip
+from ecco_jax._numerics.tree import clip, where
 
 _MOST_TRIES = 8
 # A probe is of use if f bends by within this factor of the aim.
@@ -154,7 +154,7 @@ def advance(
     wanted = jnp.where(bend > 0, wanted, jnp.maximum(wanted, 300 * noise.whole))
     # A variable's size says nothing of how far it must go if it starts next to zero.
     straight = single & gauge.alone & (jnp.abs(bend) < -own.slope / 10)
-    limit = jnp.where(straight & (-own.slope <= CLEARLY * noise.whole), jnp.inf, limit)
+    limit = where(straight & (-own.slope <= CLEARLY * noise.whole), jnp.inf, limit)
 
     clear = shape.sound & _is_own(noise, probe, own, height) & (jnp.abs(bend) >= 10 * shape.blur)
     kinked = gauge.kinks >= _KINKS
@@ -197,7 +197,7 @@ def _factor(gauge: Gauge, probe: Probe, shape: Shape, ideal: Array, most: Array)
     stride = float(jnp.finfo(ideal.dtype).eps) ** -0.3
     # A probe that changed nothing at all may be short by many orders. Its slope says how many.
     blind = (probe.bend == 0) & (probe.change == 0)
-    longest = jnp.where(blind, clip(shape.blur / jnp.abs(probe.slope), stride, stride**4), stride)
+    longest = where(blind, clip(shape.blur / jnp.abs(probe.slope), stride, stride**4), stride)
     ideal, floor, ceiling = clip(ideal, 1 / stride, longest), gauge.floor, gauge.ceiling
     # Between a plateau and a wall, what is lower lies close to the wall.
     halfway = jnp.minimum((floor + ceiling) / 2, 3 * jnp.sqrt(floor * ceiling)) / gauge.length

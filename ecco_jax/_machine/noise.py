@@ -65,7 +65,8 @@ class Noise(NamedTuple):
         floor = vanished(negligible)
         least = eps * clip(30 * descent, eps**0.5 * height, height)
         most = jnp.maximum(1e-2 * height, jnp.minimum(height, 1e-6 * descent))
-        zero = jnp.zeros_like(height)
+        # Terms that cancel can leave exactly nothing.
+        most, zero = jnp.where(height == 0, 100 * eps * descent, most), jnp.zeros_like(height)
         return cls(eps * height + floor, least + floor, zero, zero, most)
 
     @property

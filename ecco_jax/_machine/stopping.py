@@ -15,7 +15,7 @@ from ecco_jax._machine.ledger import Ledger, open_ledger
 from ecco_jax._machine.noise import Noise
 from ecco_jax._machine.search import ALWAYS_COMPLETE
 from ecco_jax._machine.status import Status
-from ecco_jax._numerics.tree import clip, max_abs, maxima, sums
+from ecco_jax._numerics.tree import clip, max_abs, maxima, sums, where
 from ecco_jax._parts import Forecast, Proposal, Scalar, Trial
 from ecco_jax._problem.objective import Point, Precision
 
@@ -279,6 +279,6 @@ def _account(
     # Near zero, f is let fall for as long as it does so fast.
     faint = (jnp.abs(value) <= monitor.negligible) & (gain < 1e3 * jnp.abs(value))
     level = noise.least + trial.resolution + jnp.where(faint, monitor.negligible, 0)
-    level = jnp.where(moved, level, jnp.inf)
+    level = where(moved, level, jnp.inf)
     ledger = ledger.credited(gain, level, work, measures.variables > ALWAYS_COMPLETE)
     return ledger, (moved & (faint | ~straight) | against) & (work >= ledger.due)

@@ -28,18 +28,26 @@ from ecco_jax._machine.stopping import (
     refreshed,
 )
 from ecco_jax._machine.trial import Run, remember, work_left
-from ecco_jax._numerics.tree import max_abs, select
+from ecco_jax._numerics.tree import dot, max_abs, select
 from ecco_jax._problem.objective import Objective, Precision
 
 
 class _Ruling(NamedTuple):
-    """Success; or that the solve goes on from a lower point; that its method tries again; or
-    that it creeps, but at a pace that pays."""
+    """What the findings mean.
+
+    Attributes:
+        steady: Success.
+        onward: The solve goes on from a lower point.
+        retry: Its method tries again, with a long step.
+        pays: It creeps, but at a pace that is worth the work.
+        kinked: The slope of f jumps at x.
+    """
 
     steady: Array
     onward: Array
     retry: Array
     pays: Array
+    kinked: Array
 
 
 def judge(
@@ -64,7 +72,9 @@ def judge(
     )
 
     value, level = point.value.astype(found.drop.dtype), found.noise.level
-    steady, onward, retry, pays = _rule(objective.precision, found, monitor, value, work, may_move)
+    steady, onward, retry, pays, kinked = _rule(
+        objective.precision, found, monitor, value, work, may_move
+    )
     # A method that has only settled gets one more chance after a search that came to nothing.
     stuck = found.finished & ~(onward | retry | pays)
     stuck &= (request != SETTLED) | (monitor.recheck == 0)
@@ -74,7 +84,7 @@ def judge(
     run = _stepped(run._replace(status=select(asked, status, run.status)), found, moved)
 
     zero, work = jnp.zeros_like(level), work + found.evaluations
-    ledger = ledger._replace(cause=_cause(found, request, lost, steady))
+    ledger = ledger._replace(cause=_cause(found, request, lost, steady, kinked))
     glanced = monitor._replace(ledger=ledger._replace(request=0 * request))
     ledger = ledger.credited(jnp.where(moved, found.drop, 0), level, work, True)._replace(
         request=jnp.where(found.finished & may_move, 0, request),
@@ -110,8 +120,13 @@ def _rule(
     level |= (stake <= CLEARLY * clearly) & ~refining & ~(clear & shrinks & ~creeps)
     # Where f and x tend to zero together, rounding shrinks with them and sets no end.
     arrived = found.stride <= 4 * max(jax.tree.leaves(precision.x)) ** 0.5
-    faded = (stake <= CLEARLY * monitor.negligible) & (arrived | ~clear | creeps | (drop < stake / 10))
-    steady = found.finished & (level | faded) & ~seen.kinked & ~seen.edge
+    faded = (stake <= CLEARLY * monitor.negligible) & (
+        arrived | ~clear | creeps | (drop < stake / 10)
+    )
+    # There f is of degree gᵀx / f in x: 2 or more if it is smooth, and 1 at the kink of |x|.
+    degree = dot(found.point.grad, found.point.x) / found.point.value.astype(value.dtype)
+    kinked = seen.kinked | faded & ~level & (jnp.abs(degree - 0.8) < 0.5)
+    steady = found.finished & (level | faded) & ~kinked & ~seen.edge
 
     # Along a curved valley the method's own steps may go, and its model see, where probes cannot.
     doubtful = steady & seen.curved & ~faded & (jnp.abs(value) > 30 * noise.whole)
@@ -119,9 +134,10 @@ def _rule(
     retry = doubtful & may_move & ~tried
     steady &= ~retry & ~(doubtful & tried & (ledger.hope > 100 * noise.whole))
 
-    enough = ledger.worthwhile(value, monitor.negligible, work, ~seen.kinked)
+    enough = ledger.worthwhile(value, monitor.negligible, work, ~kinked)
     pays = creeps & ((ledger.before + drop > enough) | clear & (drop > jnp.abs(value) / 4))
-    return _Ruling(steady, (clear | refining) & (pays | ~creeps) & ~retry, retry, pays)
+    onward = (clear | refining) & (pays | ~creeps) & ~retry & ~faded
+    return _Ruling(steady, onward, retry, pays & ~faded, kinked)
 
 
 def _stepped(run: Run, found: Findings, moved: Array) -> Run:
@@ -134,13 +150,13 @@ def _stepped(run: Run, found: Findings, moved: Array) -> Run:
     return remember(run._replace(point=end, nit=nit, nfev=nfev), record, moved)
 
 
-def _cause(found: Findings, request: Array, lost: Array, steady: Array) -> Array:
+def _cause(found: Findings, request: Array, lost: Array, steady: Array, kinked: Array) -> Array:
     seen = found.directions
     kind = first_status(
         (lost, Cause.FUNNEL),
         (steady, Cause.SEARCHED),
         (seen.edge, Cause.EDGE),
-        (seen.kinked, Cause.KINK),
+        (kinked, Cause.KINK),
         (seen.wrong | found.contradicted & ~seen.curved, Cause.MISMATCH),
         (request == CREEPING, Cause.CREEP),
         (True, Cause.NARROW),

@@ -96,14 +96,23 @@ def solve_and_keep(matrix: Array, rhs: Array) -> tuple[Array, Callable[[Array], 
     if rhs.size > _BATCH_LIMIT:
         solve = functools.partial(cholesky_solve, cholesky(matrix)[0])
         return solve(rhs), solve
-    if rhs.size <= _UNROLL_LIMIT:
-        table = jnp.concatenate([matrix, rhs[:, None]], axis=1)
-        for _ in range(rhs.size):
-            table = _eliminate(table)
-    else:
-        table = _invert_small(matrix, rhs)
-    solution, *columns = jnp.unstack(table, axis=1)
+    solution, *columns = jnp.unstack(_small_table(matrix, rhs), axis=1)
     return solution, lambda rhs: total(map(jnp.multiply, columns, rhs))
+
+
+def small_inverse(matrix: Array) -> Array:
+    """The inverse of a small `matrix`, or NaN if that is not positive definite."""
+    return _small_table(matrix, jnp.zeros_like(matrix[0]))[:, 1:]
+
+
+def _small_table(matrix: Array, rhs: Array) -> Array:
+    """[A⁻¹b | A⁻¹]."""
+    if rhs.size > _UNROLL_LIMIT:
+        return _invert_small(matrix, rhs)
+    table = jnp.concatenate([matrix, rhs[:, None]], axis=1)
+    for _ in range(rhs.size):
+        table = _eliminate(table)
+    return table
 
 
 def _eliminate(table: Array) -> Array:

@@ -22,11 +22,6 @@ _MOST_ATTEMPTS = 6
 _SHOWN = ("fun", "nit", "nfev", "njev", "nhev")
 _ADVICE = {
     Status.MAX_STEPS: "Reached maxiter; x is the best point so far. Raise it, or continue from x.",
-    Status.STALLED: (
-        "No step makes progress, but the gradient is not shown to be zero; x is the best point "
-        "found. Usual causes: a wrong jac, a tol below the rounding error, a kink or the edge of "
-        "the domain, or a noisy fun with no jac."
-    ),
     Status.NONFINITE: "x, fun or its gradient is NaN or infinite, at x0 or after a fixed step.",
 }
 
@@ -86,6 +81,8 @@ def scipy_method(
     solver = _solve_by_differences if jac is None else solve
     x, status, nit = solver(functions, x0, method, limits, watch)
     code, message = int(status), _ADVICE.get(status, status.message)
+    if status == Status.STALLED:
+        message += _stall_advice(jac is not None, limits.gtol is not None)
     if status == Status.RUNNING:
         code, message = _STOPPED
     lowest, grad = functions.evaluate(x)
@@ -100,6 +97,12 @@ def scipy_method(
 # shgo looks up `method.lower()` to learn which arguments to hand on. For this name it hands on
 # derivatives, and constraints, which are then refused.
 scipy_method.lower = lambda: "trust-constr"  # type: ignore[attr-defined]
+
+
+def _stall_advice(has_jac: bool, has_tol: bool) -> str:
+    own = "a wrong jac" if has_jac else "a fun too noisy for differences"
+    tol = "a tol below the rounding error, " * has_tol
+    return f" Usual causes: {own}, {tol}a kink, or the edge of the domain."
 
 
 def _refuse_constraints(bounds: Any, constraints: Any) -> None:

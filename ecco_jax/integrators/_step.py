@@ -195,17 +195,17 @@ class Step:
         objective, here, exact = self._flow.objective, self._here, self._course.exact
         objective.charge(products=rhs.size)
         x = self._flow.point.x
-        orthogonal = rhs.size <= squares.LIMIT and rhs.dtype == jnp.float32
-        matrix = dense.diagonal(damping)
-        if not orthogonal:
-            matrix += finite(dense.matrix_of(here.gauss_newton(), x))
-        matrix = here.plus_second(
-            exact, lambda first: first + finite(dense.matrix_of(here.second(loads), x)), matrix
+        rest = here.plus_second(
+            exact,
+            lambda first: first + finite(dense.matrix_of(here.second(loads), x)),
+            dense.diagonal(damping),
         )
-        if orthogonal:
+        first = dense.matrix_of(here.gauss_newton(), x)
+        if rhs.size <= squares.LIMIT and rhs.dtype == jnp.float32:
             weigh = functools.partial(here.terms.weigh, here.weights)
-            solve = squares.solver(here.jacobian, weigh, matrix, x)
+            solve = squares.solver(first + rest, rest, here.jacobian, weigh, x, ~exact)
             return Factor(solve(rhs), jnp.array(True), solve)
+        matrix = finite(first) + rest
         solution, solve = dense.solve_and_keep(matrix, rhs)
         return Factor(solution, jnp.array(True), solve)
 

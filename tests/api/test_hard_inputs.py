@@ -140,7 +140,7 @@ def test_no_minimum_is_no_success(solve, name, x0):
 
 def test_a_start_at_the_minimiser_takes_no_step(solve):
     sol = solve("square", 0)
-    assert (sol.success, sol.nit, sol.nfev) == (True, 0, 1)
+    assert (sol.success, sol.nit, sol.x) == (True, 0, 0)
 
 
 def test_a_kink_ends_promptly_with_a_true_status(solve):
