@@ -11,6 +11,18 @@ if version("jaxlib").startswith("0.10."):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 import jax  # noqa: E402
+import pytest  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The hard inputs compile a solve for every method. The quick suite keeps the default's."""
+    for item in items:
+        if item.path.name in ("test_hard_inputs.py", "test_status.py"):
+            params = getattr(getattr(item, "callspec", None), "params", {})
+            method = params.get("solve", params.get("method", "auto"))
+            if (method[0] if isinstance(method, tuple) else method) != "auto":
+                item.add_marker(pytest.mark.slow)

@@ -75,7 +75,7 @@ def per_program(*static: int) -> Callable[[Callable[..., _Result]], Callable[...
                 # JAX keeps what it compiles for as long as the function object lives.
                 own = functools.wraps(function)(functools.partial(function))
                 jitted[function] = jax.jit(own, static_argnums=static)
-            if not (jax.config.jax_debug_nans or jax.config.jax_debug_infs):
+            if not (jax.debug_nans.value or jax.debug_infs.value):
                 return jitted[function](request, *args)
             # A trial may well be NaN, and is then rejected. That is no fault to stop at.
             with jax.debug_nans(False), jax.debug_infs(False):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ecco_jax._machine.noise import CLEARLY
-from ecco_jax._numerics.tree import PyTree, sums
+from ecco_jax._numerics.tree import PyTree, clip, sums
 from ecco_jax._problem.objective import Point, Precision
 
 # The first audit comes after this much work, and each later one after half as much again. A period
@@ -17,7 +17,8 @@ _FIRST_AUDIT, _LEAST_STEPS = 400, 6
 _WORTHWHILE = 3e-4
 # and more than this share of what the one before did, so that no end is in sight.
 _CONVERGING = 0.2
-# A smooth f may yet leave a plateau, so it is held to that only after this much work.
+# A smooth f may yet leave a plateau, so it is held to that only after this much work. By then one
+# with kinks is held to ten times that.
 _LONG = 30_000
 # Where f dwindles to zero every gain is a fair share of it. After that much work, a period must
 # also gain this share of the whole descent, or more in float32.
@@ -59,17 +60,12 @@ class Ledger(NamedTuple):
     grain: Array
     cause: Array
 
-    def credited(self, gain: Array, level: Array, work: Array, patient: bool) -> "Ledger":
-        """The ledger after a step, where the noise is `level`.
-
-        A `patient` one waits for an eighth more work after a clear gain. Another waits for one
-        step, or for none if the gains fall so fast that the next would be lost in the noise.
-        """
+    def credited(self, gain: Array, level: Array, due: Array) -> "Ledger":
+        """The ledger after a step, where the noise is `level`. A clear gain sets a new `due`."""
         recent = self.recent + gain
         clear = recent > CLEARLY * jnp.maximum(level, self.scatter)
-        wait = 1 + (work >> 3) if patient else jnp.int32(gain * (gain / self.last) > level)
         return self._replace(
-            due=jnp.where(clear, work + wait, self.due),
+            due=jnp.where(clear, due, self.due),
             last=jnp.where(gain > 0, gain, self.last),
             steps=self.steps + (gain != 0).astype(jnp.int32),
             descent=self.descent + gain,
@@ -84,7 +80,9 @@ class Ledger(NamedTuple):
     ) -> Array:
         """The least gain that pays for a period, where f is `value` after this much `work`."""
         height, effort = jnp.abs(value), jnp.square(work.astype(value.dtype) / _LONG)
-        share = _WORTHWHILE * jnp.where(smooth, jnp.minimum(effort, 1), 1)
+        share = _WORTHWHILE * jnp.where(
+            smooth, jnp.minimum(effort, 1), clip(10 * jnp.sqrt(effort), 1.0, 100.0)
+        )
         least = max(_DWINDLED, 100 * float(jnp.finfo(value.dtype).eps)) * effort
         dwindled = jnp.minimum(least * jnp.minimum(self.descent, 1), 3 * height) + negligible
         return jnp.maximum(

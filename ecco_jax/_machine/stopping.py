@@ -268,7 +268,8 @@ def _account(
     noise = Noise.of(precision, value, ledger.descent, monitor.negligible)
     # With an inner solver, f can rise where the slopes at both ends say that it falls.
     excess = trial.change - jnp.maximum(trial.slope, trial.end_slope)
-    against = trial.valid & (trial.change > 0) & (excess > 0) & (excess < noise.most / 100)
+    against = trial.valid & (trial.change > 0) & (excess > jnp.abs(trial.slope) / 10)
+    against &= (excess < noise.most / 100) & (measures.stride < precision.value**-0.8)
     ledger = ledger._replace(scatter=jnp.maximum(ledger.scatter, jnp.where(against, excess, 0)))
     if trial.predicted is not None:
         forecast = (
@@ -280,5 +281,14 @@ def _account(
     faint = (jnp.abs(value) <= monitor.negligible) & (gain < 1e3 * jnp.abs(value))
     level = noise.least + trial.resolution + jnp.where(faint, monitor.negligible, 0)
     level = where(moved, level, jnp.inf)
-    ledger = ledger.credited(gain, level, work, measures.variables > ALWAYS_COMPLETE)
-    return ledger, (moved & (faint | ~straight) | against) & (work >= ledger.due)
+    wait: Array | int = 1
+    if measures.variables > ALWAYS_COMPLETE:
+        # The search will see only part of the space, so the method must show more.
+        wait = 1 + (work >> 3)
+    elif trial.predicted is not None:
+        # Steps near Newton's may gain so much less each time that the next would be lost.
+        rate = clip(gain / ledger.last, 0.0, 1.0)
+        wait = jnp.int32(gain * rate > noise.least + trial.resolution * jnp.sqrt(rate))
+    ledger = ledger.credited(gain, level, work + wait)
+    calm = moved & (faint | ~straight) & (-gain < 1e3 * level)
+    return ledger, (calm | against) & (work >= ledger.due)

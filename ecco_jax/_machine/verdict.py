@@ -15,7 +15,7 @@ from jax import Array
 from ecco_jax._machine.history import Record
 from ecco_jax._machine.ledger import Ledger
 from ecco_jax._machine.noise import CLEARLY, Noise
-from ecco_jax._machine.search import JIGGLES, Findings, Search
+from ecco_jax._machine.search import ALWAYS_COMPLETE, JIGGLES, Findings, Search
 from ecco_jax._machine.status import Cause, Status
 from ecco_jax._machine.stopping import (
     CREEPING,
@@ -51,26 +51,35 @@ class _Ruling(NamedTuple):
 
 
 def judge(
-    objective: Objective, run: Run, monitor: Monitor, limits: Limits, until: Array, signed: bool
+    objective: Objective,
+    run: Run,
+    monitor: Monitor,
+    limits: Limits,
+    until: Array,
+    signed: bool,
+    fixed: bool,
 ) -> tuple[Run, Monitor, Array]:
     """Answer the ledger's request, if it has one. The last result asks the method to start anew.
 
     The search may take a step, so it waits while `run.nit` is at `until`, unless that is the end.
+    A method with a `fixed` time step keeps to its own path, so there the search only looks.
     """
     ledger, point, work = monitor.ledger, run.point, run.nfev + run.nhev
-    request, may_move, size = ledger.request, run.nit < until, optax.tree.size(point.x)
+    request, in_time, size = ledger.request, run.nit < until, optax.tree.size(point.x)
     asked = (
-        (request != 0) & (run.status == Status.RUNNING) & (may_move | (until >= limits.max_steps))
+        (request != 0) & (run.status == Status.RUNNING) & (in_time | (until >= limits.max_steps))
     )
     # A solve that is still gaining needs only a glance, to see whether it is in a funnel.
     glance = request == ENDLESS
     most = jnp.where(asked, jnp.int32(work_left(run, limits)), 0)
-    effort = jnp.where(request == SETTLED, jnp.maximum(work >> 4, 3), jnp.maximum(work >> 2, 16))
+    effort = jnp.where(request == STUCK, work >> 2, work >> 4)
+    effort = jnp.maximum(effort, jnp.where(request == SETTLED, jnp.int32(3), 16))
     found = Search(objective, point, monitor.length, effort).run(
         Noise.of(objective.precision, point.value, ledger.descent, monitor.negligible),
         jnp.where(glance, jnp.minimum(most, JIGGLES), most),
     )
 
+    may_move = in_time & (not fixed)
     value, level = point.value.astype(found.drop.dtype), found.noise.level
     steady, onward, retry, pays, kinked = _rule(
         objective.precision, found, monitor, value, work, may_move
@@ -78,17 +87,22 @@ def judge(
     # A method that has only settled gets one more chance after a search that came to nothing.
     stuck = found.finished & ~(onward | retry | pays)
     stuck &= (request != SETTLED) | (monitor.recheck == 0)
+    if fixed:
+        stuck = found.finished & (request == STUCK)
     lost = asked & _singular(objective, found, ledger, value, signed, ~steady & (stuck | glance))
     status = first_status((lost, Status.UNBOUNDED), (steady, Status.CONVERGED), (stuck, STUCK))
-    moved = may_move & (found.drop > 0)
+    moved = may_move & (found.drop > 0) & (steady | onward | ~pays)
     run = _stepped(run._replace(status=select(asked, status, run.status)), found, moved)
 
     zero, work = jnp.zeros_like(level), work + found.evaluations
     ledger = ledger._replace(cause=_cause(found, request, lost, steady, kinked))
+    wait = jnp.where(onward & (size <= ALWAYS_COMPLETE), 0, work >> 2)
+    # No method can leave a point where the gradient is zero.
+    flat = moved & (max_abs(run.point.grad) == 0)
     glanced = monitor._replace(ledger=ledger._replace(request=0 * request))
-    ledger = ledger.credited(jnp.where(moved, found.drop, 0), level, work, True)._replace(
-        request=jnp.where(found.finished & may_move, 0, request),
-        due=work + 1 + jnp.where(retry, 4 * size + 8, work >> 2),
+    ledger = ledger.credited(jnp.where(moved, found.drop, 0), level, work)._replace(
+        request=jnp.where(found.finished & in_time, jnp.int32(STUCK * flat), request),
+        due=work + 1 + jnp.where(retry, 4 * size + 8, wait),
         scatter=level,
         since=zero,
         hope=zero,
@@ -136,7 +150,12 @@ def _rule(
 
     enough = ledger.worthwhile(value, monitor.negligible, work, ~kinked)
     pays = creeps & ((ledger.before + drop > enough) | clear & (drop > jnp.abs(value) / 4))
-    onward = (clear | refining) & (pays | ~creeps) & ~retry & ~faded
+    # A method whose own pace pays is left to it.
+    needed = ~creeps | pays & (ledger.before <= enough)
+    onward = (clear | refining) & needed & ~retry & ~faded
+    # A method that is stuck at a kink will be stuck at the next, so only a large drop goes on.
+    large = drop > jnp.minimum(jnp.abs(value), ledger.descent) / 100
+    onward &= large | ~(kinked & (ledger.request == STUCK))
     return _Ruling(steady, onward, retry, pays & ~faded, kinked)
 
 
@@ -179,6 +198,8 @@ def _singular(
     """
     eps, shock = objective.precision.value, found.shock
     held = (shock > 3e-3 * ledger.descent) & (shock > 3e3 * ledger.grain)
+    # After a very high start the descent is no measure, but a depth that is all noise still is.
+    held |= (value < -1e6) & (shock > -value)
     narrow = shock > 1e8 * eps * (eps * ledger.descent + ledger.grain)
     # Where f tends to zero, rounding x changes it by about as much as is left.
     vanishing = (value < 100 * found.noise.grain) & (found.noise.grain < 10 * value + ledger.grain)

@@ -24,11 +24,11 @@ class Role(enum.Enum):
     """What a leaf is."""
 
     FLOATING = enum.auto()
-    # A flag or a random key; in a module, also whatever is no number.
+    # A flag or a random key; in a module, also a count without a sign, and whatever is no number.
     CARRIED = enum.auto()
     # Outside a module: an integer, or something that is no number.
     OTHER = enum.auto()
-    # In a module: an array of integers, and a Python integer.
+    # In a module: an array of signed integers, and a Python integer.
     COUNTS = enum.auto()
     INTEGER = enum.auto()
     # A Python integer in a field that is declared as one.
@@ -72,6 +72,8 @@ def _role(leaf: Any, inside: bool, declared: bool) -> Role:
     # A Python integer that has passed through `jit` is still weakly typed.
     if type(leaf) is int or (getattr(leaf, "weak_type", False) and not leaf.ndim):
         return Role.DECLARED if declared else Role.INTEGER if inside else Role.OTHER
+    if inside and jax.dtypes.issubdtype(leaf.dtype, jnp.unsignedinteger):
+        return Role.CARRIED
     return Role.COUNTS if inside else Role.OTHER
 
 
@@ -124,7 +126,8 @@ def without(tree: PyTree, left_out: list[bool]) -> Split:
 def split(x0: PyTree, warn: bool = True) -> Split:
     """The variables of a start, as floating arrays, and the leaves that stay as they are."""
     found = roles(x0)
-    fixed = {Role.CARRIED, Role.COUNTS, Role.DECLARED}
+    # A class that holds only numbers is a record of variables, and its arrays are starts.
+    fixed = {Role.CARRIED, Role.DECLARED} | ({Role.COUNTS} if Role.CARRIED in found else set())
     if fixed.issuperset(found):
         # With nothing else to minimise over, integers are a start. `regular` refuses the others.
         fixed = {Role.CARRIED} if set(found) != {Role.CARRIED} else set()

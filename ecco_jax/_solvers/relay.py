@@ -54,15 +54,18 @@ class Relay:
     handovers: tuple[int | Array, ...] = ()
     signed: bool = dataclasses.field(default=True, metadata=STATIC)
 
+    @property
+    def _monotone(self) -> bool:
+        return all(getattr(method.stepper, "monotone", True) for method in self.methods)
+
     def start(self, objective: Objective, run: Run, limits: Limits) -> Run:
         objective, point = objective.recounted(), run.point
         parts = self._fresh(objective, point)
         monitor = stopping.start_monitor(objective.precision, point, run.nit, run.nfev + run.nhev)
-        monotone = all(getattr(method.stepper, "monotone", True) for method in self.methods)
         return charged(run, objective)._replace(
             status=stopping.start_status(point, limits),
             memory=RelayMemory(jnp.int32(0), monitor, parts),
-            best=None if monotone else point,
+            best=None if self._monotone else point,
         )
 
     def resume(self, objective: Objective, run: Run, limits: Limits) -> Run:
@@ -148,7 +151,9 @@ class Relay:
         request = jnp.where(asks, run.status, monitor.ledger.request)
         monitor = monitor._replace(ledger=monitor.ledger._replace(request=request))
         run = run._replace(status=select(asks, Status.RUNNING, run.status), memory=())
-        run, monitor, moved = judge(objective, run, monitor, limits, until, self.signed)
+        run, monitor, anew = judge(
+            objective, run, monitor, limits, until, self.signed, not self._monotone
+        )
 
         def restart(parts: tuple[Parts, ...]) -> tuple[Parts, ...]:
             fresh = self._fresh(objective.recounted(), run.point, monitor.ledger.scatter)
@@ -158,7 +163,7 @@ class Relay:
                 for new, old in zip(fresh, parts, strict=True)
             )
 
-        parts = when(moved & (run.status == Status.RUNNING), restart, parts)
+        parts = when(anew & (run.status == Status.RUNNING), restart, parts)
         return run._replace(memory=RelayMemory(stage, monitor, parts))
 
     def _fresh(

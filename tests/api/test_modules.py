@@ -86,6 +86,11 @@ def test_a_python_integer_in_a_module_is_named():
     assert caught[0].filename == __file__
 
 
+def test_an_integer_array_in_a_class_of_numbers_is_a_start():
+    fun = lambda series: ((series.scale - 1) ** 2 + (series.degree - 2.5) ** 2) / 2
+    assert ecco.minimize(fun, Series(0.0, np.array(4)), **QUICK).x.degree == 2.5
+
+
 def test_integers_in_plain_containers_are_a_start_and_flags_are_not():
     fun = lambda p: ((p["at"][0] - 0.5) ** 2 + (p["at"][1] - p["on"]) ** 2) / 2
     assert ecco.minimize(fun, {"at": [3, 4], "on": True}, **QUICK).x == {"at": [0.5, 1], "on": True}

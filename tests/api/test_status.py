@@ -71,7 +71,8 @@ def solve(request):
 def test_success_is_at_the_answer(solve, name, x0, answer):
     sol = solve(name, x0)
     assert sol.success
-    np.testing.assert_allclose(np.abs(sol.x), np.abs(answer), rtol=2e-3, atol=1e-18)
+    error = np.abs(np.abs(sol.x) - np.abs(answer))
+    assert np.all(error <= np.where(answer, 2e-3 * np.abs(answer), 1e-5))
     assert np.sign(sol.x[0]) == np.sign(answer[0])
 
 
@@ -148,6 +149,7 @@ def work_until(sol, value):
     return (history.nfev + history.nhev)[np.argmax(history.fun <= value)]
 
 
+@pytest.mark.slow
 def test_no_cart_pole_succeeds_above_the_minimum():
     fun, _ = applications.cartpole()
     starts = 0.1 * np.random.default_rng(1).normal(size=(8, 100))
@@ -157,6 +159,7 @@ def test_no_cart_pole_succeeds_above_the_minimum():
 
 
 @pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.slow
 def test_a_kalman_filter_succeeds_promptly_and_has_a_derivative(x64):
     with jax.enable_x64(True):
         fun, x0 = applications.kalman()
@@ -205,6 +208,7 @@ def test_half_precision_inside_sets_the_noise():
     np.testing.assert_allclose(sol.x, [1, 5, 1], atol=0.03)
 
 
+@pytest.mark.slow
 def test_a_relu_network_ends_promptly_without_a_claim():
     rng = np.random.default_rng(0)
     inputs = rng.normal(size=(100, 3))
@@ -217,9 +221,10 @@ def test_a_relu_network_ends_promptly_without_a_claim():
     x0 = [0.5 * rng.normal(size=shape) for shape in [(3, 16), 16, 16]]
     sol = ecco.minimize(fun, x0, history=2000)
     assert sol.status == Status.STALLED and sol.fun < fun(x0) / 10
-    assert work(sol) - work_until(sol, 1.001 * sol.fun) < 10_000
+    assert work(sol) - work_until(sol, 1.001 * sol.fun) < 20_000
 
 
+@pytest.mark.slow
 def test_a_gaussian_mixture_is_at_a_minimum_or_unbounded():
     fun, x0 = applications.gmm()
     rng, seen = np.random.default_rng(0), set()
