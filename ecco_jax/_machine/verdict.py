@@ -101,7 +101,7 @@ def judge(
     flat = moved & (max_abs(run.point.grad) == 0)
     glanced = monitor._replace(ledger=ledger._replace(request=0 * request))
     ledger = ledger.credited(jnp.where(moved, found.drop, 0), level, work)._replace(
-        request=jnp.where(found.finished & in_time, jnp.int32(STUCK * flat), request),
+        request=jnp.where(found.finished & in_time, STUCK * flat.astype(jnp.int32), request),
         due=work + 1 + jnp.where(retry, 4 * size + 8, wait),
         scatter=level,
         since=zero,
@@ -139,7 +139,8 @@ def _rule(
     )
     # There f is of degree gᵀx / f in x: 2 or more if it is smooth, and 1 at the kink of |x|.
     degree = dot(found.point.grad, found.point.x) / found.point.value.astype(value.dtype)
-    kinked = seen.kinked | faded & ~level & (jnp.abs(degree - 0.8) < 0.5)
+    pointed = jnp.where(level, jnp.abs(degree - 1) < 1e-3, jnp.abs(degree - 0.8) < 0.5)
+    kinked = seen.kinked | faded & pointed
     steady = found.finished & (level | faded) & ~kinked & ~seen.edge
 
     # Along a curved valley the method's own steps may go, and its model see, where probes cannot.
@@ -150,8 +151,10 @@ def _rule(
 
     enough = ledger.worthwhile(value, monitor.negligible, work, ~kinked)
     pays = creeps & ((ledger.before + drop > enough) | clear & (drop > jnp.abs(value) / 4))
-    # A method whose own pace pays is left to it.
-    needed = ~creeps | pays & (ledger.before <= enough)
+    # A method whose own pace pays is left to it, unless the search is far ahead. One with a model
+    # takes steps of the same kind, and has no path of its own to keep to.
+    ahead = drop > ledger.before * jnp.where(ledger.hope > 0, 1, 100).astype(drop.dtype)
+    needed = ~creeps | pays & ((ledger.before <= enough) | ahead)
     onward = (clear | refining) & needed & ~retry & ~faded
     # A method that is stuck at a kink will be stuck at the next, so only a large drop goes on.
     large = drop > jnp.minimum(jnp.abs(value), ledger.descent) / 100
