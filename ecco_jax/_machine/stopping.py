@@ -291,4 +291,5 @@ def _account(
         wait = jnp.int32(gain * rate > noise.least + trial.resolution * jnp.sqrt(rate))
     ledger = ledger.credited(gain, level, work + wait)
     calm = moved & (faint | ~straight) & (-gain < 1e3 * level)
-    return ledger, (calm | against) & (work >= ledger.due)
+    # Once f has underflowed, further steps would only drive x and its gradient to do the same.
+    return ledger, (calm | against) & (work >= ledger.due) | calm & (value == 0)
