@@ -1,7 +1,7 @@
 """Equivalent Circuit Controlled Optimization: a minimiser for JAX."""
 
 from ecco_jax import circuit, controls, integrators, methods, plot, problems, steppers
-from ecco_jax._api.checkpoint import load, save
+from ecco_jax._api.checkpoint import load, migrate, save
 from ecco_jax._api.explain import explain
 from ecco_jax._api.least_squares import least_squares
 from ecco_jax._api.minimize import minimize
@@ -32,6 +32,7 @@ __all__ = [
     "least_squares",
     "load",
     "methods",
+    "migrate",
     "minimize",
     "plot",
     "problems",

@@ -1,4 +1,4 @@
-"""`save` and `load`: a `State` as a NumPy archive, one array for each key path."""
+"""`save`, `load` and `migrate`: a `State` as one NumPy array for each key path."""
 
 import json
 import os
@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ecco_jax._api import archive, migration
+from ecco_jax._api import archive, foreign, migration
 from ecco_jax._api.stepping import FORMAT_VERSION, State
+from ecco_jax._numerics.tree import PyTree
 from ecco_jax._solvers.relay import RelayMemory
 
 _HEADER = "header"
@@ -58,8 +59,43 @@ def load(path: str | os.PathLike[str], like: State) -> State:
         ValueError: The file is damaged, is not a state, is from a newer version, or does not fit
             `like`.
     """
+    _leaves("like", like)
+    return _assemble(str(path), *_read(path), like)
+
+
+def migrate(stored: PyTree, like: State) -> State:
+    """A state of today's format from one that Orbax or your own code stored, in any release.
+
+    Args:
+        stored: What Orbax restores when it is given no target, or the list of a state's leaves.
+        like: As for `load`.
+
+    Raises:
+        ValueError: `stored` is not a state, is from a newer version, or does not fit `like`.
+
+    >>> import ecco_jax as ecco
+    >>> fun = lambda x: (x - 2.0) ** 4
+    >>> state, info = ecco.step(fun, ecco.init(fun, 0.0))
+    >>> print(ecco.migrate(jax.tree.leaves(state), like=ecco.init(fun, 0.0)).nit)
+    1
+    """
     wanted = _leaves("like", like)
-    dtypes, arrays = _read(path)
+    leaves = foreign.named(stored, like)
+    if (version := int(np.max(leaves[".version"], initial=1))) > FORMAT_VERSION:
+        raise _too_new("The state", version)
+    dtypes, arrays = {}, {}
+    for key, leaf in leaves.items():
+        # `np.savez` forgets the name of bfloat16.
+        nameless = key in wanted and leaf.dtype == np.dtype(f"V{wanted[key].dtype.itemsize}")
+        leaf = leaf.view(wanted[key].dtype) if nameless else leaf
+        dtypes[key], arrays[key] = str(leaf.dtype), _to_numpy(key, leaf)
+    return _assemble("The state", dtypes, arrays, like)
+
+
+def _assemble(
+    name: str, dtypes: dict[str, str], arrays: dict[str, np.ndarray], like: State
+) -> State:
+    wanted = migration.key_paths(like)
     if ".version" in arrays:
         arrays[".version"] = np.full_like(arrays[".version"], FORMAT_VERSION)
     _migrate(dtypes, arrays, like)
@@ -73,7 +109,7 @@ def load(path: str | os.PathLike[str], like: State) -> State:
                 if own
                 else "for another problem. Pass init the same shapes and dtypes, and has_aux,"
             )
-            raise ValueError(f"{path} was saved {cause} as then. {difference}")
+            raise ValueError(f"{name} was saved {cause} as then. {difference}")
     return jax.tree.unflatten(
         jax.tree.structure(like), [_to_jax(arrays[key], leaf) for key, leaf in wanted.items()]
     )
@@ -161,9 +197,13 @@ def _read(path: str | os.PathLike[str]) -> tuple[dict[str, str], dict[str, np.nd
             raise ValueError(
                 f"{path} was not written by ecco_jax.save, or is truncated or damaged: {error}"
             ) from error
-    raise ValueError(
-        f"{path} has format version {header['version']}, and this ecco_jax reads up to "
-        f"{FORMAT_VERSION}. Upgrade ecco_jax."
+    raise _too_new(str(path), header["version"])
+
+
+def _too_new(name: str, version: int) -> ValueError:
+    return ValueError(
+        f"{name} has format version {version}, and this ecco_jax reads up to {FORMAT_VERSION}. "
+        "Upgrade ecco_jax."
     )
 
 

@@ -7,7 +7,7 @@ counts are kept. The memory is blanked, and the next `step` starts it afresh fro
 A state of format 1 also lacks the ledger, whatever its method. It gets a blank one in the same way.
 """
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
@@ -40,6 +40,11 @@ def _plan(keys: Collection[str]) -> str | None:
     return "plain" if quasi_newton or has(".parts[0].integrator.hessian") else None
 
 
+def is_structured(keys: Collection[str]) -> bool:
+    """Whether a memory with these key paths is for steps that format 1 did not have."""
+    return _plan(keys) == "structured"
+
+
 def replanned(stored: Collection[str], wanted: Collection[str]) -> bool:
     """Whether memories that do not fit each other, with these key paths, are both `auto`'s."""
     plans = {_plan(stored), _plan(wanted)}
@@ -48,13 +53,19 @@ def replanned(stored: Collection[str], wanted: Collection[str]) -> bool:
 
 def blank_ledger(state: PyTree) -> dict[str, np.ndarray]:
     """By key path, the arrays of `state`'s ledger when it is blank."""
+    return _only(state, Ledger, _zeros)
 
-    def is_ledger(node: object) -> bool:
-        return isinstance(node, Ledger)
 
-    return key_paths(
-        jax.tree.map(lambda n: _zeros(n) if is_ledger(n) else None, state, is_leaf=is_ledger)
-    )
+def blanked(state: PyTree) -> dict[str, np.ndarray]:
+    """By key path, the arrays of `state`'s relay when it is blank."""
+    return _only(state, RelayMemory, blank)
+
+
+def _only(tree: PyTree, kind: type, change: Callable[[Any], PyTree]) -> dict[str, np.ndarray]:
+    def wanted(node: object) -> bool:
+        return isinstance(node, kind)
+
+    return key_paths(jax.tree.map(lambda n: change(n) if wanted(n) else None, tree, is_leaf=wanted))
 
 
 def with_ledger(memory: PyTree, like: PyTree) -> PyTree:
@@ -71,13 +82,6 @@ def with_ledger(memory: PyTree, like: PyTree) -> PyTree:
 
 def _zeros(like: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like)
-
-
-def blanked(state: PyTree) -> dict[str, np.ndarray]:
-    """By key path, the arrays of `state`'s relay when it is blank."""
-    return key_paths(
-        jax.tree.map(lambda n: blank(n) if is_relay(n) else None, state, is_leaf=is_relay)
-    )
 
 
 def blank(like: RelayMemory) -> RelayMemory:

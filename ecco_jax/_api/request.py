@@ -19,11 +19,10 @@ from ecco_jax._problem.modules import Rest
 from ecco_jax._problem.partition import Skeleton, is_array, is_numeric, partition
 from ecco_jax._problem.reuse import cache
 from ecco_jax._problem.tracing import Problem
+from ecco_jax._solvers.auto import ALWAYS_DENSE
 from ecco_jax._solvers.plans import AnyMethod, auto_of
 
 _Result = TypeVar("_Result")
-# Up to this many variables, `auto` looks for no pattern.
-_NO_PATTERNS = 16
 
 
 def in_dtype(settings: PyTree, dtype: np.dtype) -> PyTree:
@@ -119,7 +118,7 @@ def submit(
     own, own_skeleton = partition((fun, rest), is_array)
     settings, skeleton = partition(in_dtype((method, limits), working_dtype(x)), is_array)
     leaves = jax.tree.leaves(x)
-    patterns = auto_of(method) is not None and sum(leaf.size for leaf in leaves) > _NO_PATTERNS
+    patterns = auto_of(method) is not None and sum(leaf.size for leaf in leaves) > ALWAYS_DENSE
 
     def prepare(traced: Callable[[object], bool]) -> tuple[Request, cache.Found]:
         arrays, args_skeleton = partition(args, traced)

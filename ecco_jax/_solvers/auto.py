@@ -24,8 +24,8 @@ from ecco_jax.integrators._implicit import KrylovImplicit
 from ecco_jax.integrators._structured import Factored, MatrixFree, SideBySide
 from ecco_jax.steppers._travel import Overseer, TravelRatio
 
-# Up to this size a Hessian costs about as much as a few quasi-Newton steps.
-_ALWAYS_DENSE = 16
+# Up to this size a Hessian costs about as much as a few quasi-Newton steps. No pattern is sought.
+ALWAYS_DENSE = 16
 # Fewer Hessians than this seldom finish a solve that quasi-Newton steps found hard.
 _FEWEST_HESSIANS = 20
 # A quasi-Newton step takes about as long as this many multiplications in a factorisation, for each
@@ -73,7 +73,7 @@ class Auto:
             return Findings(None, Unreadable("dense_limit is 0"))
         if isinstance(terms := structure.terms(x), str):
             return Findings(None, Unreadable(terms))
-        if size <= _ALWAYS_DENSE:
+        if size <= ALWAYS_DENSE:
             found: Sparsity | Exception = Unreadable("a dense step is as cheap at this size")
         elif explicitly_sharded((x, structure.traced)) or (
             size > self.dense_limit and on_several_devices(x)
@@ -123,7 +123,7 @@ class Auto:
         return fits and not explicitly_sharded(x) and objective.twice_differentiable()
 
     def _dense(self, method: Method, size: int, limits: Limits) -> Relay:
-        if size <= _ALWAYS_DENSE:
+        if size <= ALWAYS_DENSE:
             return Relay((method,))
         # About the time of a few dense steps, each of which costs as much as n²/2,000 cheap ones.
         handover: int | Array = max(size * size // 600, 100)
@@ -135,7 +135,7 @@ class Auto:
     def _sparse(self, sparsity: Sparsity, size: int, wary: bool) -> Relay:
         # A small circuit's steps are cheap, and its risk is the wrong valley, so it starts with
         # care. A large one starts with Newton's step: damped ones let local folds form first.
-        small = sparsity.blocks is not None and np.bincount(sparsity.blocks).max() <= _ALWAYS_DENSE
+        small = sparsity.blocks is not None and np.bincount(sparsity.blocks).max() <= ALWAYS_DENSE
         control, stepper = (
             (Relative(), TravelRatio(1, wary)) if small else (Levelled(), TravelRatio(1e10, wary))
         )

@@ -211,6 +211,59 @@ def test_a_pickle_from_the_first_release_goes_on():
     np.testing.assert_allclose(end.x, 1, atol=1e-8)
 
 
+def released(name):
+    """A stored state of format 1, with the structure that it had then."""
+    return pickle.loads((TESTS / "data" / "states_v1.pickle").read_bytes())["solver"][name]
+
+
+def through_orbax(state, folder):
+    orbax = pytest.importorskip("orbax.checkpoint")
+    with orbax.StandardCheckpointer() as checkpointer:
+        checkpointer.save(folder / "orbax", state)
+        checkpointer.wait_until_finished()
+        return checkpointer.restore(folder / "orbax")
+
+
+def through_savez(state, folder):
+    np.savez(folder / "leaves", *jax.tree.leaves(state))
+    with np.load(folder / "leaves.npz") as archive:
+        return list(archive.values())
+
+
+@pytest.mark.parametrize("through", [through_orbax, through_savez])
+def test_migrate_opens_what_other_tools_stored(through, state, tmp_path):
+    like = outline(fun, X0, **SETTINGS)
+    assert_identical(ecco.migrate(through(state, tmp_path), like), state)
+    old, like = released("valley_auto_2"), outline(make_states.valley, np.zeros(2))
+    (tmp_path / "old").mkdir()
+    migrated = ecco.migrate(through(old, tmp_path / "old"), like)
+    assert_identical(migrated, ecco.load(TESTS / "data" / "state_v1_valley_auto_2.npz", like))
+
+
+@pytest.mark.parametrize("name", [*make_states.CASES, *make_states.VALLEY_CASES])
+def test_migrate_of_leaves_agrees_with_load(name):
+    size, method, *_ = (make_states.CASES | make_states.VALLEY_CASES)[name]
+    objective = make_states.valley if name.startswith("valley") else make_states.fun
+    like, path = outline(objective, np.zeros(size), method=method), f"state_v1_{name}.npz"
+    with np.load(TESTS / "data" / path) as stored:
+        leaves = [stored[key] for key in stored if key != "header"]
+    assert_identical(ecco.migrate(leaves, like), ecco.load(TESTS / "data" / path, like))
+
+
+def test_migrate_refuses_what_does_not_fit(state):
+    leaves = jax.tree.leaves(state)
+    for stored, words in [
+        ({"params": np.ones(2)}, "has no version"),
+        ([], "has no version"),
+        ("solve.npz", "For a file.*use load"),
+        ([*leaves[:-1], np.int32(FORMAT_VERSION + 1)], "Upgrade"),
+        (leaves[1:], "leaves, and like has"),
+        ([np.ones(7), *leaves[1:]], "another problem"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            ecco.migrate(stored, state)
+
+
 if __name__ == "__main__":
     resumed = ecco.load(sys.argv[1], outline(fun, X0, **SETTINGS))
     ecco.save(sys.argv[1], advanced(resumed, 6))

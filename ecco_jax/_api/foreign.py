@@ -1,0 +1,58 @@
+"""Names for the arrays of a state that another tool stored, as `save` would have given them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from ecco_jax._api import migration
+from ecco_jax._numerics.tree import PyTree
+
+
+def named(stored: PyTree, like: PyTree) -> dict[str, Any]:
+    """The leaves of `stored` by key path. It is a list of them, or nested dictionaries."""
+    if not isinstance(stored, Mapping | list | tuple):
+        raise ValueError(
+            "stored must be what Orbax restores without a target, or a list of leaves; got a "
+            f"{type(stored).__name__}. For a file from ecco_jax.save, use load."
+        )
+    stored = jax.tree.map(lambda a: a if hasattr(a, "dtype") else np.asarray(a), stored)
+    version = stored.get("version") if isinstance(stored, Mapping) else stored[-1:] and stored[-1]
+    if not hasattr(version, "dtype") or not np.issubdtype(version.dtype, np.integer):
+        raise ValueError("stored has no version, so it is not a State. Pass only that part of it.")
+    if isinstance(stored, Mapping):
+        return _by_path(stored, like)
+    return _by_order(jax.tree.leaves(stored), like, first_format=bool(np.all(version == 1)))
+
+
+def _words(path: jax.tree_util.KeyPath) -> tuple[str, ...]:
+    return tuple(jax.tree_util.keystr((entry,), simple=True) for entry in path)
+
+
+def _by_path(stored: PyTree, like: PyTree) -> dict[str, Any]:
+    """Orbax keeps each step of a path, but not whether it was a field, a key or an index."""
+    known = {_words(key): jax.tree_util.keystr(key) for key, _ in jax.tree.leaves_with_path(like)}
+
+    def name(words: tuple[str, ...]) -> str:
+        return known.get(words) or "".join(f"[{w}]" if w.isdigit() else f".{w}" for w in words)
+
+    return {name(_words(key)): leaf for key, leaf in jax.tree.leaves_with_path(stored)}
+
+
+def _by_order(leaves: list[Any], like: PyTree, first_format: bool) -> dict[str, Any]:
+    keys = list(migration.key_paths(like))
+    if first_format and migration.is_structured(relay := migration.blanked(like)):
+        # The memory is for other steps. Only what lies before and after it can be named.
+        places = [index for index, key in enumerate(keys) if key in relay]
+        before, after = leaves[: places[0]], leaves[places[-1] + 1 - len(keys) :]
+        leaves = [*before, *relay.values(), *after]
+    elif first_format:
+        ledger = migration.blank_ledger(like)
+        keys = [key for key in keys if key not in ledger]
+    if len(leaves) != len(keys):
+        raise ValueError(
+            f"stored has {len(leaves)} leaves, and like has {len(keys)} in that format. Pass init "
+            "the same shapes, has_aux and method= as then."
+        )
+    return dict(zip(keys, leaves, strict=True))
