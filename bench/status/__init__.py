@@ -11,7 +11,7 @@ noise is the largest of:
 - scatter: the error of f near x in the solve's precision. It is measured against float64 for
   float32, against the noiseless objective where there is one, and by high-order differences.
 - known: the level that a noisy family sets, such as an inner solver's tolerance.
-- rounding: the rise of f when each entry of p is moved by one rounding.
+- rounding: the rise of f when each entry is moved by one rounding, at x or at p if that is less.
 - underflow: the smallest normal number times the number of terms, since XLA flushes denormals.
 - origin: eps² min(1, |f(x0)|), for minima where f and x both tend to 0.
 

@@ -24,7 +24,7 @@ def _parser() -> argparse.ArgumentParser:
         help="ecco methods, single peers, or 'peers'; with none, print saved results")  # fmt: skip
     add("--data", type=Path, metavar="FOLDER", help="NIST's .dat files")
     add("--count", type=float, default=1.0, help="a factor on the seeds for each program")
-    add("--cap", type=float, default=60.0, help="CPU seconds for one solver on one program")
+    add("--cap", type=float, default=180.0, help="CPU seconds for one solver on one program")
     add("--redo", action="store_true", help="run the chosen solves again")
     add("--quick", action="store_true", help="only three programs, with a fifth of the seeds")
     add("--list", action="store_true", help="print each solve whose status is wrong")

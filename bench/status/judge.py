@@ -125,7 +125,8 @@ class Judge:
             floor = max(2 * own, np.finfo(float).eps * abs(f), 1e-6 * level)
             end = polish(surface, x, x0, floor, _SETTLED * level)
         gain = max(0.0, f - value(end))
-        sources["rounding"] = noise.rounding(value, end, self.grain)
+        # A polish that runs off ends where rounding is coarse, which would excuse anything.
+        sources["rounding"] = min(sources["rounding"], noise.rounding(value, end, self.grain))
         bounded = np.isfinite(gain) and (program.bounded is None or program.bounded(x))
         return {
             "f": f,

@@ -37,6 +37,8 @@ class Directions(NamedTuple):
         edge: f is not finite close to x.
         wrong: A short probe found f to change by far from what its gradient says.
         curved: x lies in a curved valley, which straight probes cannot follow.
+        muddled: Earlier directions claimed more of a probe's bend than it had, yet some was left.
+        rough: A probe found far more noise than was known. It may be a ripple of f.
         culprit: The first direction in which any of the first three was seen, or -1.
         gauge: The search along the current direction.
     """
@@ -51,6 +53,8 @@ class Directions(NamedTuple):
     edge: Array
     wrong: Array
     curved: Array
+    muddled: Array
+    rough: Array
     culprit: Array
     gauge: Gauge
 
@@ -85,7 +89,7 @@ def no_directions(point: Point) -> Directions:
     zeros = filled_like(point.x)
     rows = stack_of(zeros, capacity(optax.tree.size(zeros)))
     zero, no = jnp.zeros((), jax.tree.leaves(zeros)[0].dtype), jnp.array(False)
-    faults = no, no, no, no, jnp.int32(-1)
+    faults = *(no,) * 6, jnp.int32(-1)
     return Directions(rows, rows, jnp.int32(0), point.grad, zeros, zero, *faults, fresh_gauge(zero))
 
 
@@ -125,6 +129,7 @@ def absorb(
     slope, bend, push = sums(*(optax.tree.mul(step, v) for v in (point.grad, turn, state.drive)))
     reach = largest(lambda s, x: jnp.abs(s) / jnp.maximum(jnp.abs(x), 1), probe.step, point.x)
     own, height = Own(slope, bend, jnp.sum(shares * shares), reach), jnp.abs(point.value)
+    known = noise.whole
     shape, noise = shape_of(state.gauge, noise, probe, own)
     gauge, factor, done, resolved, kinked = advance(
         state.gauge, noise, probe, own, shape, height.astype(bend.dtype), complete
@@ -157,6 +162,8 @@ def absorb(
         state.edge | edge,
         state.wrong | wrong,
         state.curved | shape.curved,
+        state.muddled | convex & (own.shared > 1.1 * probe.bend),
+        state.rough | (noise.whole > 10 * known),
         jnp.where((state.culprit < 0) & (kinked | edge | wrong), state.done, state.culprit),
         select(done, fresh_gauge(jnp.zeros_like(bend)), gauge),
     )

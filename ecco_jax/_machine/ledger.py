@@ -97,6 +97,7 @@ class Ledger(NamedTuple):
         now = (work >= self.audit) & (self.steps >= _LEAST_STEPS)
         endless = now & ((self.period > _CONVERGING * self.before) | (self.period <= 0))
         ledger = self._replace(
+            # The sum may overflow.
             audit=jnp.where(now, jnp.maximum(work + (work >> 1), work), self.audit),
             steps=jnp.where(now, 0, self.steps),
             period=jnp.where(now, 0, self.period),

@@ -223,6 +223,10 @@ class Search:
             # Conjugate gradients would only find a flat direction again.
             over |= jnp.logical_not(complete) & flat | ~jnp.isfinite(max_abs(move))
         lower = -probe.change > jnp.maximum(state.drop, 1.5 * CLEARLY * blur)
+        home = over & self._homing(found.gain)
+        found = found._replace(
+            newton=select(home, optax.tree.scale(-1, self._here.x), found.newton)
+        )
         return state._replace(
             drop=jnp.where(lower, -probe.change, state.drop),
             stage=state.stage + over.astype(jnp.int32),
@@ -230,6 +234,17 @@ class Search:
             noise=noise,
             directions=found,
         )
+
+    def _homing(self, gain: Array) -> Array:
+        """Whether f and x shrink together, and Newton's step would leave most of f.
+
+        Rounding shrinks with them, so the way can grow too narrow for any probe but one along x.
+        """
+        here = self._here
+        value = here.value.astype(gain.dtype)
+        degree = dot(here.grad, here.x) / value
+        small = max_abs(here.x) < self._length / 100
+        return small & (degree > 1.5) & (degree < 10) & (gain < value / 10)
 
     def _after_step(self, state: _State, probe: Probe) -> _State:
         noise, (_, _, change, slope, bend) = state.noise, probe

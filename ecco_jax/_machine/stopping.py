@@ -194,6 +194,14 @@ def leapt(old: Point, new: Point, trial: Trial) -> Array:
     return (trial.slope < 0) & (hidden | far)
 
 
+def climbed(monitor: Monitor, old: Point, trial: Trial) -> Array:
+    """Whether f rose by much, on a wall so steep that a stepper would take that for rounding."""
+    height = jnp.abs(old.value).astype(trial.change.dtype)
+    start = monitor.negligible / float(jnp.finfo(height.dtype).eps) ** 2
+    much = jnp.maximum(height / 100, 1e-6 * start)
+    return (trial.change > much) & (trial.change <= trial.resolution)
+
+
 def observe(
     precision: Precision,
     limits: Limits,

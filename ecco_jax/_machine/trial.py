@@ -186,7 +186,7 @@ def _follow(flow: Flow, proposal: Proposal, time_step: Array, moved: Array) -> P
 
 
 def _wary(method: Method, limits: Limits) -> bool:
-    """Whether to refuse a step that may have leapt a pole.
+    """Whether to refuse a step that may have leapt a pole, or climbed out of a funnel.
 
     With a tolerance of the user's, the paper's search runs exactly as it was published.
     """
@@ -213,6 +213,7 @@ def attempt(
     measures = stopping.measure(objective.precision, monitor, old, proposal, parts.time_step)
     if _wary(method, limits):
         valid = measures.trial.valid & ~stopping.leapt(old, new, measures.trial)
+        valid &= ~stopping.climbed(monitor, old, measures.trial)
         measures = measures._replace(trial=measures.trial._replace(valid=valid))
     decision = method.stepper.judge(parts.stepper, measures.trial)
     accept = jnp.asarray(decision.accept)

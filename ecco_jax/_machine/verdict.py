@@ -89,7 +89,9 @@ def judge(
     stuck &= (request != SETTLED) | (monitor.recheck == 0)
     if fixed:
         stuck = found.finished & (request == STUCK)
-    lost = asked & _singular(objective, found, ledger, value, signed, ~steady & (stuck | glance))
+    # Far out along a null direction all looks narrow beside x, though not so that f can feel it.
+    endless = glance | stuck & (found.shock > found.noise.rounding)
+    lost = asked & _singular(objective, found, ledger, value, signed, ~steady & endless)
     status = first_status((lost, Status.UNBOUNDED), (steady, Status.CONVERGED), (stuck, STUCK))
     moved = may_move & (found.drop > 0) & (steady | onward | ~pays)
     run = _stepped(run._replace(status=select(asked, status, run.status)), found, moved)
@@ -124,14 +126,16 @@ def _rule(
 ) -> _Ruling:
     ledger, noise, drop, seen = monitor.ledger, found.noise, found.drop, found.directions
     stake, clearly = jnp.maximum(seen.gain, drop), CLEARLY * noise.whole
-    clear, shrinks, creeps = drop > clearly, seen.gain < monitor.recheck, ledger.request == CREEPING
+    clear, creeps = drop > clearly, ledger.request == CREEPING
+    # The solve has got further since the last verdict.
+    further = (seen.gain < monitor.recheck) | (ledger.since > 100 * clearly)
     # Below what f resolves the gradient may still lead on, for as long as its promise shrinks.
-    refining = (drop > CLEARLY * noise.level) & shrinks
+    refining = (drop > CLEARLY * noise.level) & further
     # If f will not follow its gradient over so small a gain, their disagreement is the noise.
     hidden = found.contradicted & (seen.gain <= noise.most / 100) & ~clear
     level = ((stake <= clearly) | hidden) & ~(refining & may_move)
     # A few probes can understate the noise. That shows when the solve gets no further.
-    level |= (stake <= CLEARLY * clearly) & ~refining & ~(clear & shrinks & ~creeps)
+    level |= (stake <= CLEARLY * clearly) & ~refining & ~(clear & further & ~creeps)
     # Where f and x tend to zero together, rounding shrinks with them and sets no end.
     arrived = found.stride <= 4 * max(jax.tree.leaves(precision.x)) ** 0.5
     faded = (stake <= CLEARLY * monitor.negligible) & (
@@ -144,10 +148,14 @@ def _rule(
     steady = found.finished & (level | faded) & ~kinked & ~seen.edge
 
     # Along a curved valley the method's own steps may go, and its model see, where probes cannot.
-    doubtful = steady & seen.curved & ~faded & (jnp.abs(value) > 30 * noise.whole)
-    tried = (monitor.recheck == 0) & (ledger.since <= clearly) | creeps
+    # A model's long step also tells a ripple from noise, by leaving it.
+    gaining = creeps & (ledger.before > 25 * clearly)
+    unseen = seen.curved | seen.muddled | gaining | seen.rough & (ledger.hope > 0)
+    doubtful = steady & unseen & ~faded & (jnp.abs(value) > 30 * noise.whole)
+    tried = (monitor.recheck == 0) & ((ledger.since + drop <= clearly) | creeps) | creeps & ~gaining
     retry = doubtful & may_move & ~tried
-    steady &= ~retry & ~(doubtful & tried & (ledger.hope > 100 * noise.whole))
+    unsettled = (ledger.hope > 20 * noise.whole) | seen.muddled | gaining
+    steady &= ~retry & ~(doubtful & tried & unsettled)
 
     enough = ledger.worthwhile(value, monitor.negligible, work, ~kinked)
     pays = creeps & ((ledger.before + drop > enough) | clear & (drop > jnp.abs(value) / 4))

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 
+import bench.status
 import ecco_jax as ecco
 from bench.problems import applications
 from ecco_jax import Status
@@ -117,6 +118,41 @@ def test_a_valley_far_from_zero_in_float64():
         sol = ecco.minimize(lambda x: rosenbrock(1 - (x - 1.7e9)), 1.7e9 + np.array([2, 0.4]))
         assert sol.success
         np.testing.assert_allclose(sol.x - 1.7e9, 0, atol=1e-3)
+
+
+def test_a_ripple_is_not_taken_for_noise():
+    def fun(x):
+        ripple = 30 * (jnp.sin(7 * x[0]) * jnp.cos(7 * x[1])) ** 2
+        bowl = jnp.sqrt(0.01 + (x[0] - x[1]) ** 2) + jnp.sqrt(0.01 + x[0] ** 2)
+        return jnp.log(1 + ripple / 100 + bowl)
+
+    sols = [ecco.minimize(fun, np.array([-500.0 + k, -700 - 3 * k])) for k in range(0, 80, 10)]
+    assert sum(sol.success and sol.fun < np.log(1.2) + 1e-5 for sol in sols) >= 6
+
+
+def test_a_flat_minimum_at_zero_is_reached_from_a_great_height():
+    turn = np.float32(np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0])
+    fun = lambda x: 1e15 * ((turn @ x)[0] ** 2 + jnp.sum((turn @ x)[1:] ** 4))
+    for start in np.random.default_rng(1).normal(size=(6, 3)):
+        sol = ecco.minimize(fun, start)
+        assert sol.success and sol.fun < 1e-12
+
+
+def test_a_circle_fit_that_runs_off_claims_no_success_short_of_the_line():
+    points = np.array([[1, 6], [2, 6.5], [3, 4], [5, 3.5], [7, 1], [6, 0.5]])
+    line = np.linalg.svd(points - points.mean(0))[1][-1] ** 2
+    fun = lambda p: jnp.sum((jnp.linalg.norm(points - p[:2], axis=1) - p[2]) ** 2)
+    with jax.enable_x64(True):
+        for start in 100 + 5 * np.random.default_rng(0).normal(size=(12, 3)):
+            sol = ecco.minimize(fun, start)
+            assert not sol.success or sol.fun < line + 1e-6
+
+
+def test_softmax_with_a_free_shift_is_never_unbounded():
+    with jax.enable_x64(True):
+        for seed in 13, 141, 228, 307:
+            fun, x0, data = bench.status.instance("fits/softmax", seed, "float64")
+            assert ecco.minimize(fun, x0, (data,)).status != Status.UNBOUNDED
 
 
 def test_a_maximum_of_many_variables_is_left():
@@ -235,6 +271,14 @@ def test_a_gaussian_mixture_is_at_a_minimum_or_unbounded():
         assert sol.status == (Status.UNBOUNDED if collapsed else Status.CONVERGED)
         seen.add(int(sol.status))
     assert len(seen) == 2
+
+
+@pytest.mark.slow
+def test_a_steep_wall_is_no_excuse_for_f_to_rise():
+    with jax.enable_x64(True):
+        fun, x0, data = bench.status.instance("workloads/gmm", 35, "float64")
+        sol = ecco.minimize(fun, x0, (data,), history=1000)
+        assert sol.status == Status.UNBOUNDED and sol.fun <= 1.02 * np.nanmin(sol.history.fun)
 
 
 def test_an_explicit_gtol_means_only_that():
