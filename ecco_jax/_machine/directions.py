@@ -93,14 +93,18 @@ def no_directions(point: Point) -> Directions:
     return Directions(rows, rows, jnp.int32(0), point.grad, zeros, zero, *faults, fresh_gauge(zero))
 
 
-def seed(state: Directions, units: PyTree, complete: Array | bool) -> PyTree:
+def seed(state: Directions, units: PyTree, grad: PyTree, complete: Array | bool) -> PyTree:
     """The first probe of the next direction. `units` are moves of like bend, for each variable.
 
     A `complete` survey takes the variables in turn. Any other follows conjugate gradients.
     """
     if complete is not False:
-        here = jnp.arange(units.size, dtype=jnp.int32) == state.done
-        single = jnp.where(here, jnp.where(state.drive > 0, -units, units), 0)
+        index = jnp.arange(units.size, dtype=jnp.int32)
+        here, still = index == state.done, grad == 0
+        # Those with no gradient are mixed, since x y is flat along each axis and yet a saddle.
+        mixed = jnp.any(here & still) & still & (index > state.done)
+        others = jnp.where(mixed, units * (1 + scramble(units, 2)) / 3, 0)
+        single = jnp.where(here, jnp.where(state.drive > 0, -units, units), others)
         if complete is True:
             return single
     top = largest(lambda unit, r: unit * jnp.abs(r), units, state.drive)
@@ -144,6 +148,9 @@ def absorb(
     gain = jnp.where(convex, -slope * share / 2, jnp.where(falls, drop, 0))
     # A long move needs a clear gain, or x would wander along directions that f does not depend on.
     idle = (jnp.abs(share) * reach > SHORT) & (gain <= clearly)
+    # With no slope, f may rise faster than a parabola one way and fall the other, as x³ does.
+    lopsided = convex & (probe.slope == 0) & (probe.defect < -probe.bend / 10)
+    share = where(lopsided, -1.0, share)
     taken = (convex | falls & shape.sound) & ~idle
 
     finite = jnp.isfinite(probe.change)

@@ -101,9 +101,13 @@ class Search:
         length: The scale for entries of x near zero, or 0 if none is known.
         effort: How many directions are worth probing. If that is fewer than the variables, they are
             those of conjugate gradients.
+        least: The least that the first probe of a direction should bend f.
     """
 
-    def __init__(self, objective: Objective, point: Point, length: Array, effort: Array) -> None:
+    def __init__(
+        self, objective: Objective, point: Point, length: Array, effort: Array, least: Array
+    ) -> None:
+        self._least = least
         self._objective, self._point, size = objective, point, optax.tree.size(point.x)
         epsilons = objective.precision.x
         self._complete: Array | bool = False
@@ -172,13 +176,15 @@ class Search:
 
     def _units(self, turns: PyTree, multiple: Array, noise: Noise) -> PyTree:
         """For each variable, a guess at the move that bends f as much as a probe should."""
-        wanted, top = aim(noise), jnp.maximum(max_abs(self._here.x), self._length)
+        wanted = jnp.maximum(aim(noise), self._least)
+        top = jnp.maximum(max_abs(self._here.x), self._length)
 
         def unit(x: Array, eps: Array, turn: Array) -> Array:
             size = jnp.where(x == 0, top, jnp.abs(x))
             guess = jnp.sqrt(wanted) * (jnp.sqrt(3 * multiple * eps * size) / jnp.sqrt(turn))
             guess = jnp.where((x == 0) | (turn == 0), jnp.sqrt(eps) * size, guess)
-            return clip(guess, 8 * eps * size, size / 10)
+            guess = clip(guess, 8 * eps * size, size / 10)
+            return jnp.maximum(guess, 16 * float(jnp.finfo(x.dtype).tiny))
 
         return jax.tree.map(unit, self._here.x, self._eps, turns)
 
@@ -200,7 +206,8 @@ class Search:
         numb &= multiple * eps < 3e-4
         longer = jnp.where(numb, eps**-0.19 * multiple, multiple)
         tries = state.tries + (~numb).astype(jnp.int32)
-        over, first = tries >= JIGGLES, directions.seed(found, units, self._complete)
+        over = tries >= JIGGLES
+        first = directions.seed(found, units, self._here.grad, self._complete)
         return state._replace(
             stage=state.stage + over.astype(jnp.int32),
             tries=jnp.where(over, 0, tries),
@@ -217,7 +224,7 @@ class Search:
         found, noise, retry, done, flat, blur = directions.absorb(
             state.directions, state.noise, self._here, probe, complete
         )
-        move = select(done, directions.seed(found, state.units, complete), retry)
+        move = select(done, directions.seed(found, state.units, self._here.grad, complete), retry)
         over = found.done >= self._count
         if complete is not True:
             # Conjugate gradients would only find a flat direction again.
@@ -252,7 +259,9 @@ class Search:
         quiet = (jnp.abs(change) <= 2 * noise.whole) & (jnp.abs(probe.defect) <= 3 * noise.whole)
         drop = jnp.where(quiet, -(slope + bend / 2), -change)
         lower = (drop > state.drop) & (change <= 2 * noise.rounding + noise.grain)
-        onward = lower & (state.multiple >= 1) & (bend < -slope / 2) & (drop > noise.level)
+        # On x³, Newton's step leaves a quarter of the slope, and the way leads on past 0.
+        onward = (lower | (state.tries == 0) & (drop >= state.drop)) & (state.multiple >= 1)
+        onward &= (bend < -0.8 * slope) & (drop > noise.level)
         back = ~(drop > 0) & (state.multiple <= 1) & (-slope > 4 * CLEARLY * noise.level)
         shorter = clip(slope / (2 * (slope + drop)), 0.05, 0.5)
         multiple = state.multiple * jnp.where(onward, 4, shorter)

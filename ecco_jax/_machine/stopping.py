@@ -230,6 +230,8 @@ def observe(
     growing = moved & straight & (monitor.trials == 0)
     deadline = jnp.where(progress, _deadline(nit), monitor.deadline + growing.astype(jnp.int32))
     collapsed = jnp.where(accept, (stride == 0) & (monitor.trials > 0), too_long & (stride <= 1))
+    # Δt has come down to its lower bound, so that the same trial would be repeated.
+    collapsed |= ~accept & (trial.time_step <= 16 * float(jnp.finfo(size.dtype).tiny))
     stuck = collapsed | (monitor.trials >= MAX_TRIALS) | (nit >= deadline)
 
     settled: Array | bool = False

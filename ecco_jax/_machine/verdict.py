@@ -74,7 +74,10 @@ def judge(
     most = jnp.where(asked, jnp.int32(work_left(run, limits)), 0)
     effort = jnp.where(request == STUCK, work >> 2, work >> 4)
     effort = jnp.maximum(effort, jnp.where(request == SETTLED, jnp.int32(3), 16))
-    found = Search(objective, point, monitor.length, effort).run(
+    # Where f has faded to nothing but could go below it, the first probes reach past that level.
+    faded = signed & (jnp.abs(point.value) <= monitor.negligible)
+    least = jnp.where(faded, 300 * monitor.negligible, 0)
+    found = Search(objective, point, monitor.length, effort, least).run(
         Noise.of(objective.precision, point.value, ledger.descent, monitor.negligible),
         jnp.where(glance, jnp.minimum(most, JIGGLES), most),
     )
@@ -154,7 +157,7 @@ def _rule(
     doubtful = steady & unseen & ~faded & (jnp.abs(value) > 30 * noise.whole)
     tried = (monitor.recheck == 0) & ((ledger.since + drop <= clearly) | creeps) | creeps & ~gaining
     retry = doubtful & may_move & ~tried
-    unsettled = (ledger.hope > 20 * noise.whole) | seen.muddled | gaining
+    unsettled = (ledger.hope > 20 * noise.whole) | gaining
     steady &= ~retry & ~(doubtful & tried & unsettled)
 
     enough = ledger.worthwhile(value, monitor.negligible, work, ~kinked)

@@ -1,7 +1,8 @@
 """Solves with JᵀW J + M that keep their digits.
 
-Forming JᵀW J squares the condition number, which in single precision hides the soft directions
-of everyday fits. Gram-Schmidt on the columns of J does not, but is slower, so it is the fallback.
+Forming JᵀW J squares the condition number, which hides the soft directions of everyday fits in
+single precision, and of hard ones in double. Gram-Schmidt on the columns of J does not, but is
+slower, so it is the fallback.
 """
 
 import functools
@@ -43,7 +44,10 @@ def solver(
     """
     inverse = dense.small_inverse(whole)
     condition = jnp.max(jnp.diagonal(whole) * jnp.diagonal(inverse))
-    poor = definite & ~(condition * float(jnp.finfo(whole.dtype).eps) < _SPOILT)
+    info = jnp.finfo(whole.dtype)
+    # The columns of J may be in range though their squares, or the inverse's entries, are not.
+    huge = ~(jnp.trace(whole) < float(info.max) / 1e4)
+    poor = huge | definite & ~(condition * float(info.eps) < _SPOILT)
     factors = dense.diagonal(jnp.ones(len(whole), whole.dtype)), inverse
     left, right = seldom(poor, lambda _: _conjugated(jacobian, weigh, rest, x), factors)
 
@@ -69,8 +73,7 @@ def _conjugated(
 ) -> tuple[Array, Array]:
     """Rows L and R such that the inverse of JᵀW J + `matrix` is LᵀR."""
     flat, unravel = ravel_pytree(x)
-    index = jnp.arange(flat.size, dtype=jnp.int32)
-    units = vary((index[:, None] == index[None, :]).astype(flat.dtype), varying_axes(x))
+    units = vary(dense.diagonal(jnp.ones(flat.size, flat.dtype)), varying_axes(x))
     images = finite(jax.vmap(lambda unit: jacobian(unravel(unit)))(units))
     # Each variable gets a unit in which its column is near 1, so that no square leaves the range.
     tops = [_row_sums(jnp.abs(a)) for a in images]
@@ -90,5 +93,5 @@ def _conjugated(
         return (rows, row, inner / pivot), (row[0], pivot)
 
     start = rows, jax.tree.map(lambda a: a[0], rows), jnp.zeros_like(flat)
-    _, (basis, pivots) = scan(sweep, start, index)
+    _, (basis, pivots) = scan(sweep, start, jnp.arange(flat.size, dtype=jnp.int32))
     return basis, basis / pivots[:, None]

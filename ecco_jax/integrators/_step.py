@@ -200,12 +200,12 @@ class Step:
             lambda first: first + finite(dense.matrix_of(here.second(loads), x)),
             dense.diagonal(damping),
         )
-        first = finite(dense.matrix_of(here.gauss_newton(), x))
-        if rhs.size <= squares.LIMIT and rhs.dtype == jnp.float32:
+        first = dense.matrix_of(here.gauss_newton(), x)
+        if rhs.size <= squares.LIMIT:
             weigh = functools.partial(here.terms.weigh, here.weights)
             solve = squares.solver(first + rest, rest, here.jacobian, weigh, x, ~exact)
             return Factor(solve(rhs), jnp.array(True), solve)
-        solution, solve = dense.solve_and_keep(first + rest, rhs)
+        solution, solve = dense.solve_and_keep(finite(first) + rest, rhs)
         return Factor(solution, jnp.array(True), solve)
 
     def spread(self, each: Array) -> Array:

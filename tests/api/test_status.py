@@ -120,6 +120,26 @@ def test_a_valley_far_from_zero_in_float64():
         np.testing.assert_allclose(sol.x - 1.7e9, 0, atol=1e-3)
 
 
+def level_spot(x, index):
+    a, b, c = x
+    shapes = (a * b - 1) ** 2 + c**2, (a * b * c + 1) ** 2, a**2 + b**3 + b**4 + c**2
+    return jnp.stack([*shapes, a**2 + (b - 1) ** 3 + (b - 1) ** 4 + c**2])[index]
+
+
+@pytest.mark.parametrize(
+    ("index", "x0", "lowest"),
+    [(0, [0, 0, 0], 0), (1, [0, 0, 0], 0), (2, [0, 0, 0], -27 / 256), (3, [0, 2, 0], -27 / 256)],
+)
+def test_a_spot_that_is_level_along_each_axis_is_left(index, x0, lowest):
+    sol = ecco.minimize(level_spot, np.float32(x0), (index,))
+    assert sol.success and sol.fun == pytest.approx(lowest, abs=1e-6)
+
+
+def test_a_logarithm_ends_promptly_without_a_claim():
+    sol = ecco.minimize(jnp.log, 1.0)
+    assert not sol.success and sol.fun < -70 and sol.nfev < 1000
+
+
 def test_a_ripple_is_not_taken_for_noise():
     def fun(x):
         ripple = 30 * (jnp.sin(7 * x[0]) * jnp.cos(7 * x[1])) ** 2
