@@ -202,6 +202,16 @@ def climbed(monitor: Monitor, old: Point, trial: Trial) -> Array:
     return (trial.change > much) & (trial.change <= trial.resolution)
 
 
+def blurred(precision: Precision, old: Point, new: Point, trial: Trial) -> Array:
+    """Whether a step ended so far out that rounding x there outweighs all that it promised.
+
+    f may then be lower by chance, and would draw a variable that runs off ever further.
+    """
+    (resolution,) = sums(precision.rounding(new))
+    before = trial.resolution + precision.value * jnp.abs(old.value).astype(resolution.dtype)
+    return resolution > jnp.maximum(1e4 * before, -trial.slope)
+
+
 def observe(
     precision: Precision,
     limits: Limits,

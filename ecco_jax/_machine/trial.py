@@ -28,7 +28,7 @@ from ecco_jax._numerics.tree import (
     sums,
     typical_size,
 )
-from ecco_jax._parts import ERROR, MODEL, Flow, Method, Proposal, part_name
+from ecco_jax._parts import ERROR, MODEL, Flow, Method, Proposal, Trial, part_name
 from ecco_jax._problem.objective import UNLIMITED, Objective, Point
 
 
@@ -196,6 +196,24 @@ def _wary(method: Method, limits: Limits) -> bool:
     return getattr(method.stepper, "wary", False) and not published
 
 
+def _sound(
+    method: Method,
+    objective: Objective,
+    limits: Limits,
+    monitor: Monitor,
+    old: Point,
+    new: Point,
+    trial: Trial,
+) -> Array:
+    """Whether the trial's change of f can be taken at its word."""
+    valid = trial.valid
+    if _wary(method, limits):
+        valid &= ~stopping.leapt(old, new, trial) & ~stopping.climbed(monitor, old, trial)
+    if limits.gtol is None and MODEL in getattr(method.stepper, "needs", ()):
+        valid &= ~stopping.blurred(objective.precision, old, new, trial)
+    return valid
+
+
 def attempt(
     method: Method,
     objective: Objective,
@@ -211,10 +229,10 @@ def attempt(
     _check_proposal(method, proposal)
     new = proposal.point
     measures = stopping.measure(objective.precision, monitor, old, proposal, parts.time_step)
-    if _wary(method, limits):
-        valid = measures.trial.valid & ~stopping.leapt(old, new, measures.trial)
-        valid &= ~stopping.climbed(monitor, old, measures.trial)
-        measures = measures._replace(trial=measures.trial._replace(valid=valid))
+    trial = measures.trial
+    measures = measures._replace(
+        trial=trial._replace(valid=_sound(method, objective, limits, monitor, old, new, trial))
+    )
     decision = method.stepper.judge(parts.stepper, measures.trial)
     accept = jnp.asarray(decision.accept)
     moved = accept & measures.trial.valid

@@ -165,7 +165,8 @@ def test_a_circle_fit_that_runs_off_claims_no_success_short_of_the_line():
     with jax.enable_x64(True):
         for start in 100 + 5 * np.random.default_rng(0).normal(size=(12, 3)):
             sol = ecco.minimize(fun, start)
-            assert not sol.success or sol.fun < line + 1e-6
+            noise = np.finfo(float).eps * np.abs(sol.x).max()
+            assert not sol.success or sol.fun < line + 100 * noise
 
 
 def test_softmax_with_a_free_shift_is_never_unbounded():
