@@ -75,7 +75,8 @@ def judge(
     effort = jnp.where(request == STUCK, work >> 2, work >> 4)
     effort = jnp.maximum(effort, jnp.where(request == SETTLED, jnp.int32(3), 16))
     # Where f has faded to nothing but could go below it, the first probes reach past that level.
-    faded = signed & (jnp.abs(point.value) <= monitor.negligible)
+    value = point.value.astype(monitor.negligible.dtype)
+    faded = signed & (jnp.abs(value) <= monitor.negligible)
     least = jnp.where(faded, 300 * monitor.negligible, 0)
     found = Search(objective, point, monitor.length, effort, least).run(
         Noise.of(objective.precision, point.value, ledger.descent, monitor.negligible),
@@ -83,7 +84,7 @@ def judge(
     )
 
     may_move = in_time & (not fixed)
-    value, level = point.value.astype(found.drop.dtype), found.noise.level
+    level = found.noise.level
     steady, onward, retry, pays, kinked = _rule(
         objective.precision, found, monitor, value, work, may_move
     )
