@@ -18,8 +18,9 @@ def named(stored: PyTree, like: PyTree) -> dict[str, Any]:
             f"{type(stored).__name__}. For a file from ecco_jax.save, use load."
         )
     stored = jax.tree.map(lambda a: a if hasattr(a, "dtype") else np.asarray(a), stored)
-    version = stored.get("version") if isinstance(stored, Mapping) else stored[-1:] and stored[-1]
-    if not hasattr(version, "dtype") or not np.issubdtype(version.dtype, np.integer):
+    last = stored.get("version") if isinstance(stored, Mapping) else next(reversed(stored), None)
+    version = np.asarray(last if hasattr(last, "dtype") else None)
+    if not np.issubdtype(version.dtype, np.integer):
         raise ValueError("stored has no version, so it is not a State. Pass only that part of it.")
     if isinstance(stored, Mapping):
         return _by_path(stored, like)
