@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple, Protocol
 
+import jax.numpy as jnp
 import optax
 from jax import Array
 
@@ -10,6 +11,11 @@ from ecco_jax._numerics.tree import PyTree
 from ecco_jax._problem.objective import Objective, Point
 
 Scalar = float | Array
+
+
+def shortest(dtype: jnp.dtype) -> float:
+    """The least Δt that a stepper may ask for."""
+    return 16 * float(jnp.finfo(dtype).tiny)
 
 
 class Control(Protocol):

@@ -59,7 +59,7 @@ def load(path: str | os.PathLike[str], like: State) -> State:
         ValueError: The file is damaged, is not a state, is from a newer version, or does not fit
             `like`.
     """
-    _leaves("like", like)
+    _check("like", like)
     return _assemble(str(path), *_read(path), like)
 
 
@@ -135,12 +135,16 @@ def _migrate(dtypes: dict[str, str], arrays: dict[str, np.ndarray], like: State)
     dtypes.update({key: str(array.dtype) for key, array in blank.items()})
 
 
-def _leaves(name: str, state: State) -> dict[str, Any]:
+def _check(name: str, state: State) -> None:
     if not isinstance(state, State):
         raise TypeError(
             f"{name} must be a State from ecco_jax.init or step, not a {type(state).__name__}. "
             "Note that step returns a pair (state, info)."
         )
+
+
+def _leaves(name: str, state: State) -> dict[str, Any]:
+    _check(name, state)
     return migration.key_paths(state)
 
 

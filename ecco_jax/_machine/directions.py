@@ -37,7 +37,7 @@ class Directions(NamedTuple):
         edge: f is not finite close to x.
         wrong: A short probe found f to change by far from what its gradient says.
         curved: x lies in a curved valley, which straight probes cannot follow.
-        muddled: Earlier directions claimed more of a probe's bend than it had, yet some was left.
+        muddled: A probe's own bend was far more than what earlier directions had left of it.
         rough: A probe found far more noise than was known. It may be a ripple of f.
         culprit: The first direction in which any of the first three was seen, or -1.
         gauge: The search along the current direction.
@@ -169,10 +169,14 @@ def absorb(
         state.edge | edge,
         state.wrong | wrong,
         state.curved | shape.curved,
-        state.muddled | convex & (own.shared > 1.1 * probe.bend),
+        state.muddled | convex & (probe.bend - own.shared < bend / 2),
         state.rough | (noise.whole > 10 * known),
         jnp.where((state.culprit < 0) & (kinked | edge | wrong), state.done, state.culprit),
         select(done, fresh_gauge(jnp.zeros_like(bend)), gauge),
     )
     retry = optax.tree.scale(factor, select(shape.sound, step, probe.step))
-    return Absorbed(state, noise, retry, done, done & ~convex, jnp.maximum(noise.whole, shape.blur))
+    # Residuals round as their largest terms do, which only a long move may show. So a change that
+    # the slopes do not bear out must be larger, or x would leap along a null direction.
+    chance = jnp.sqrt(height.astype(bend.dtype)) * jnp.sqrt(noise.grain)
+    blur = jnp.maximum(jnp.maximum(noise.whole, shape.blur), jnp.where(shape.outside, chance, 0))
+    return Absorbed(state, noise, retry, done, done & ~convex, blur)

@@ -16,7 +16,7 @@ from ecco_jax._machine.noise import Noise
 from ecco_jax._machine.search import ALWAYS_COMPLETE
 from ecco_jax._machine.status import Status
 from ecco_jax._numerics.tree import clip, max_abs, maxima, sums, where
-from ecco_jax._parts import Forecast, Proposal, Scalar, Trial
+from ecco_jax._parts import Forecast, Proposal, Scalar, Trial, shortest
 from ecco_jax._problem.objective import Point, Precision
 
 # Statuses that stop the loop for a verdict. Users never see them.
@@ -176,15 +176,14 @@ def measure(
     return Measures(trial, stride, quiet, grad_norm, size, optax.tree.size(step))
 
 
-def leapt(old: Point, new: Point, trial: Trial) -> Array:
+def leapt(precision: Precision, old: Point, new: Point, trial: Trial) -> Array:
     """Whether a step may have crossed a pole, as that of x + 1/x. The flow never would.
 
     Then f has fallen by more than the slope at either end allows. Beyond a long leap that is too
     slight to see, so a step that does not bend up may not go far past zero either.
     """
-    hidden = (
-        trial.change < 1.001 * jnp.minimum(trial.slope, trial.end_slope) - 1e3 * trial.resolution
-    )
+    noise = 1e3 * trial.resolution + _roundings(precision, old.value).astype(trial.change.dtype)
+    hidden = trial.change < 1.001 * jnp.minimum(trial.slope, trial.end_slope) - noise
 
     def across(g: Array, x: Array, end: Array) -> Array:
         return jnp.where((jnp.sign(x) * end < -2 * jnp.abs(x)), g * (end - x), 0)
@@ -240,8 +239,8 @@ def observe(
     growing = moved & straight & (monitor.trials == 0)
     deadline = jnp.where(progress, _deadline(nit), monitor.deadline + growing.astype(jnp.int32))
     collapsed = jnp.where(accept, (stride == 0) & (monitor.trials > 0), too_long & (stride <= 1))
-    # Δt has come down to its lower bound, so that the same trial would be repeated.
-    collapsed |= ~accept & (trial.time_step <= 16 * float(jnp.finfo(size.dtype).tiny))
+    # At the shortest Δt the same trial would be repeated.
+    collapsed |= ~accept & (trial.time_step <= shortest(size.dtype))
     stuck = collapsed | (monitor.trials >= MAX_TRIALS) | (nit >= deadline)
 
     settled: Array | bool = False
@@ -295,7 +294,9 @@ def _account(
         forecast = (
             trial.predicted.change if isinstance(trial.predicted, Forecast) else trial.predicted
         )
-        ledger = ledger._replace(hope=jnp.fmax(ledger.hope, -forecast))
+        # What a forecast has beyond the slope comes from a nudge, as along a null direction.
+        hope = jnp.minimum(-forecast, jnp.abs(trial.slope))
+        ledger = ledger._replace(hope=jnp.fmax(ledger.hope, hope))
     gain = jnp.where(moved, -trial.change, 0)
     # Near zero, f is let fall for as long as it does so fast.
     faint = (jnp.abs(value) <= monitor.negligible) & (gain < 1e3 * jnp.abs(value))

@@ -208,7 +208,8 @@ def _sound(
     """Whether the trial's change of f can be taken at its word."""
     valid = trial.valid
     if _wary(method, limits):
-        valid &= ~stopping.leapt(old, new, trial) & ~stopping.climbed(monitor, old, trial)
+        valid &= ~stopping.leapt(objective.precision, old, new, trial)
+        valid &= ~stopping.climbed(monitor, old, trial)
     if limits.gtol is None and MODEL in getattr(method.stepper, "needs", ()):
         valid &= ~stopping.blurred(objective.precision, old, new, trial)
     return valid

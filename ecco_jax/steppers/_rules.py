@@ -3,15 +3,12 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ecco_jax._numerics.tree import (
-    clip,
-)
-from ecco_jax._parts import Scalar, Trial
+from ecco_jax._numerics.tree import clip
+from ecco_jax._parts import Scalar, Trial, shortest
 
 
 def bounded(time_step: Array) -> Array:
-    info = jnp.finfo(time_step.dtype)
-    return clip(time_step, 16 * float(info.tiny), float(info.max) ** 0.9)
+    return clip(time_step, shortest(time_step.dtype), float(jnp.finfo(time_step.dtype).max) ** 0.9)
 
 
 def decreases(trial: Trial, c: Scalar) -> Array:

@@ -166,6 +166,7 @@ def test_a_circle_fit_that_runs_off_claims_no_success_short_of_the_line():
         for start in 100 + 5 * np.random.default_rng(0).normal(size=(12, 3)):
             sol = ecco.minimize(fun, start)
             noise = np.finfo(float).eps * np.abs(sol.x).max()
+            assert sol.fun < 1.001 * line
             assert not sol.success or sol.fun < line + 100 * noise
 
 
@@ -174,6 +175,27 @@ def test_softmax_with_a_free_shift_is_never_unbounded():
         for seed in 13, 141, 228, 307:
             fun, x0, data = bench.status.instance("fits/softmax", seed, "float64")
             assert ecco.minimize(fun, x0, (data,)).status != Status.UNBOUNDED
+
+
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+def test_collinear_columns_succeed_and_x_keeps_to_the_size_of_the_data(precision):
+    with jax.enable_x64(precision == "float64"):
+        for seed in 1, 4, 5, 8, 13:
+            fun, x0, (design, y) = bench.status.instance("fits/dummies", seed, precision)
+            sol = ecco.minimize(fun, x0, ((design, y),))
+            design, y = np.float64(design), np.float64(y)
+            fitted = design @ np.linalg.lstsq(design, y)[0]
+            assert sol.success
+            np.testing.assert_allclose(design @ sol.x, fitted, rtol=3e3 * np.finfo(precision).eps)
+            assert np.abs(sol.x).max() < 2 * np.abs(y).max()
+
+
+def test_rounding_of_a_large_f_is_not_taken_for_a_pole():
+    fun = lambda x: jnp.sum((x - 1e6) ** 2) + 1e-3 * jnp.sum(jnp.cos(x))
+    sol = ecco.minimize(fun, jnp.arange(1.0, 4.0), history=50)
+    steps = sol.history
+    assert sol.success
+    assert np.all(steps.trials[(steps.step > 0) & (steps.fun > 1e11)] == 1)
 
 
 def test_a_maximum_of_many_variables_is_left():
