@@ -73,6 +73,7 @@ def main(arguments: list[str] | None = None) -> None:
     if any(name in (*solvers.PEERS, "peers") for name in options.methods):
         parser.error("--methods takes ecco's methods, not peers")
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_compilation_cache", False)
     store, rows = common.Store("scaling", ("method", "n"), options.results), []
     for method in solvers.select(options.methods):
         for n in SIZES[:1] if options.quick else SIZES:

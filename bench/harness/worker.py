@@ -27,6 +27,8 @@ class JobFailed(Exception):
 
 def _serve(pipe: Connection) -> None:
     jax.config.update("jax_enable_x64", True)
+    # Compile times, and the caps that include them, must not depend on what ran before.
+    jax.config.update("jax_enable_compilation_cache", False)
     timer = signal.ITIMER_PROF if jax.default_backend() == "cpu" else signal.ITIMER_REAL
     with contextlib.suppress(EOFError, BrokenPipeError, KeyboardInterrupt):
         while True:
