@@ -132,11 +132,11 @@ def absorb(
     turn = optax.tree.sub(probe.turn, combine(shares, state.turns))
     slope, bend, push = sums(*(optax.tree.mul(step, v) for v in (point.grad, turn, state.drive)))
     reach = largest(lambda s, x: jnp.abs(s) / jnp.maximum(jnp.abs(x), 1), probe.step, point.x)
-    own, height = Own(slope, bend, jnp.sum(shares * shares), reach), jnp.abs(point.value)
-    known = noise.whole
-    shape, noise = shape_of(state.gauge, noise, probe, own)
+    own, known = Own(slope, bend, jnp.sum(shares * shares), reach), noise.whole
+    height = jnp.abs(point.value).astype(bend.dtype)
+    shape, noise = shape_of(state.gauge, noise, probe, own, height)
     gauge, factor, done, resolved, kinked = advance(
-        state.gauge, noise, probe, own, shape, height.astype(bend.dtype), complete
+        state.gauge, noise, probe, own, shape, height, complete
     )
 
     # Along a direction that is flat or curves down, the probe itself is the step to begin with.
@@ -175,8 +175,7 @@ def absorb(
         select(done, fresh_gauge(jnp.zeros_like(bend)), gauge),
     )
     retry = optax.tree.scale(factor, select(shape.sound, step, probe.step))
-    # Residuals round as their largest terms do, which only a long move may show. So a change that
-    # the slopes do not bear out must be larger, or x would leap along a null direction.
-    chance = jnp.sqrt(height.astype(bend.dtype)) * jnp.sqrt(noise.grain)
-    blur = jnp.maximum(jnp.maximum(noise.whole, shape.blur), jnp.where(shape.outside, chance, 0))
+    # A drop that the slopes do not bear out may be chance, and would move x along a null direction.
+    chance = jnp.where(shape.outside, noise.chance(height) / 2, 0)
+    blur = jnp.maximum(jnp.maximum(noise.whole, shape.blur), chance)
     return Absorbed(state, noise, retry, done, done & ~convex, blur)

@@ -113,8 +113,10 @@ def aim(noise: Noise) -> Array:
     return jnp.maximum(300 * noise.level, eps**-0.75 * noise.grain)
 
 
-def shape_of(gauge: Gauge, noise: Noise, probe: Probe, own: Own) -> tuple[Shape, Noise]:
-    """The shape of f along `probe`, and the noise as it is known after it."""
+def shape_of(
+    gauge: Gauge, noise: Noise, probe: Probe, own: Own, height: Array
+) -> tuple[Shape, Noise]:
+    """The shape of f along `probe`, and the noise as it is known after it. |f| is `height`."""
     raw, defect, size = jnp.abs(probe.bend), probe.defect, jnp.abs(probe.defect)
     # Far from x, rounding grows with the distance.
     beyond = jnp.where(gauge.alone, 0, gauge.length / gauge.room)
@@ -128,6 +130,7 @@ def shape_of(gauge: Gauge, noise: Noise, probe: Probe, own: Own) -> tuple[Shape,
     steep = raw > _WINDOW * jnp.maximum(aim(noise), 300 * blur)
     far = (own.reach > SHORT / 10) & (gauge.alone | (size > 10 * slack))
     hill = outside & (steep | far | (size > noise.most) | (gauge.ceiling < jnp.inf))
+    hill &= ~(size <= noise.chance(height))
     too_long = hill | bowed & ~outside & jnp.where(kink, steep, raw > 300 * blur)
     too_long |= ~jnp.isfinite(probe.change)
     noise = noise.seen(defect, outside & ~hill & (beyond < 1 / 8))

@@ -79,6 +79,13 @@ class Noise(NamedTuple):
         """The noise of f."""
         return jnp.maximum(self.rounding, self.level)
 
+    def chance(self, height: Array) -> Array:
+        """How far f, of this size, may stray if it squares residuals whose terms cancel.
+
+        A small term beside a large one then moves f in stairs, too long for a jiggle to see.
+        """
+        return 2 * jnp.sqrt(height) * jnp.sqrt(self.grain)
+
     def seen(self, defect: Array, believed: Array | bool = True) -> "Noise":
         """The noise after a probe with this `defect`."""
         size = jnp.abs(defect)

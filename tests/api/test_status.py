@@ -180,13 +180,13 @@ def test_softmax_with_a_free_shift_is_never_unbounded():
 @pytest.mark.parametrize("precision", ["float32", "float64"])
 def test_collinear_columns_succeed_and_x_keeps_to_the_size_of_the_data(precision):
     with jax.enable_x64(precision == "float64"):
-        for seed in 1, 4, 5, 8, 13:
+        for seed in 1, 4, 5, 8, 13, 23:
             fun, x0, (design, y) = bench.status.instance("fits/dummies", seed, precision)
             sol = ecco.minimize(fun, x0, ((design, y),))
             design, y = np.float64(design), np.float64(y)
             fitted = design @ np.linalg.lstsq(design, y)[0]
             assert sol.success
-            np.testing.assert_allclose(design @ sol.x, fitted, rtol=3e3 * np.finfo(precision).eps)
+            np.testing.assert_allclose(design @ sol.x, fitted, rtol=30 * np.finfo(precision).eps)
             assert np.abs(sol.x).max() < 2 * np.abs(y).max()
 
 
