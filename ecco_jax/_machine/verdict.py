@@ -147,7 +147,8 @@ def _rule(
     )
     # There f is of degree gᵀx / f in x: 2 or more if it is smooth, and 1 at the kink of |x|.
     degree = dot(found.point.grad, found.point.x) / found.point.value.astype(value.dtype)
-    pointed = jnp.where(level, jnp.abs(degree - 1) < 1e-3, jnp.abs(degree - 0.8) < 0.5)
+    linear = jnp.abs(degree - 1) < 1e-3
+    pointed = jnp.where(level, linear, jnp.abs(degree - 0.8) < 0.5)
     kinked = seen.kinked | faded & pointed
     steady = found.finished & (level | faded) & ~kinked & ~seen.edge
 
@@ -159,6 +160,9 @@ def _rule(
     tried = (monitor.recheck == 0) & ((ledger.since + drop <= clearly) | creeps) | creeps & ~gaining
     retry = doubtful & may_move & ~tried
     unsettled = (ledger.hope > 20 * noise.whole) | gaining
+    # Far down an endless valley, rounding swamps the slope along it, or hides it from the probes.
+    swamped = seen.muddled & seen.rough & (noise.grain > noise.rounding / 100)
+    steady &= ~((found.point.value < 0) & (swamped | linear))
     steady &= ~retry & ~(doubtful & tried & unsettled)
 
     enough = ledger.worthwhile(value, monitor.negligible, work, ~kinked)
@@ -214,7 +218,8 @@ def _singular(
     eps, shock = objective.precision.value, found.shock
     held = (shock > 3e-3 * ledger.descent) & (shock > 3e3 * ledger.grain)
     # After a very high start the descent is no measure, but a depth that is all noise still is.
-    held |= (value < -1e6) & (shock > -value)
+    # One jiggle may happen to run along a valley, so the grain counts too.
+    held |= (value < -1e6) & (jnp.maximum(shock, 36 * found.noise.grain) > -value)
     narrow = shock > 1e8 * eps * (eps * ledger.descent + ledger.grain)
     # Where f tends to zero, rounding x changes it by about as much as is left.
     vanishing = (value < 100 * found.noise.grain) & (found.noise.grain < 10 * value + ledger.grain)

@@ -214,6 +214,13 @@ def test_an_unbounded_valley_is_no_success(method, dtype):
     assert sol.fun < -1e6
 
 
+@pytest.mark.parametrize("method", ["auto", "quasi_newton", "implicit_cg"])
+def test_nor_is_it_where_rounding_swamps_its_slope(method):
+    fun = lambda x: (x[0] - 3.3 * x[1]) ** 2 - x[0]
+    starts = np.float32(3 * np.random.default_rng(0).normal(size=(300, 2)))
+    assert not jax.vmap(lambda x: ecco.minimize(fun, x, method=method))(starts).success.any()
+
+
 @pytest.mark.parametrize("method", ["auto", "quasi_newton", "fe_gradient"])
 def test_a_wrong_gradient_stalls_promptly(method):
     fun = jax.custom_jvp(rosenbrock)
