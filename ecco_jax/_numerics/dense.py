@@ -9,13 +9,13 @@ import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from ecco_jax._numerics.devices import vary, varying_axes
+from ecco_jax._numerics.devices import scan, vary, varying_axes
 from ecco_jax._numerics.tree import PyTree, total, where
 
 # Up to the first size, elimination is unrolled into operations that fuse. Up to the second, it is
-# a loop of them under vmap. Beyond that the library's factorisation is faster.
+# a loop of them. Beyond that the library's factorisation is faster.
 _UNROLL_LIMIT = 4
-_BATCH_LIMIT = 16
+_LOOP_LIMIT = 16
 # A matrix is formed in blocks of columns: as many as keep a product's largest intermediate within
 # this many entries, but never fewer than the second number.
 _BLOCK_ENTRIES = 2**25
@@ -86,14 +86,16 @@ def solve_definite(matrix: Array, rhs: Array) -> tuple[Array, Array]:
         for _ in range(rhs.size):
             table = _eliminate(table)[:, :-1]
         solution = table[:, 0]
+    elif rhs.size <= _LOOP_LIMIT:
+        solution = _invert_small(matrix, rhs)[:, 0]
     else:
-        solution = (_solve_small if rhs.size <= _BATCH_LIMIT else _solve_large)(matrix, rhs)
+        solution = cholesky_solve(cholesky(matrix)[0], rhs)
     return solution, ~jnp.isnan(solution[0])
 
 
 def solve_and_keep(matrix: Array, rhs: Array) -> tuple[Array, Callable[[Array], Array]]:
     """`solve_definite`'s solution, and a cheaper way to solve for further right-hand sides."""
-    if rhs.size > _BATCH_LIMIT:
+    if rhs.size > _LOOP_LIMIT:
         solve = functools.partial(cholesky_solve, cholesky(matrix)[0])
         return solve(rhs), solve
     solution, *columns = jnp.unstack(_small_table(matrix, rhs), axis=1)
@@ -129,31 +131,34 @@ def _eliminate(table: Array) -> Array:
     return jnp.concatenate([rest - table[1:, :1] * row, row])
 
 
-def _solve_large(matrix: Array, rhs: Array) -> Array:
-    return cholesky_solve(cholesky(matrix)[0], rhs)
+def _swept(table: Array) -> Array:
+    """[A⁻¹b | A⁻¹] from [b | A], whose further axes are a batch. It is `_eliminate` in place."""
+    rows, columns = (jax.lax.broadcasted_iota(jnp.int32, table.shape, axis) for axis in (0, 1))
+
+    def sweep(table: Array, place: Array) -> tuple[Array, None]:
+        row, own = _entry(table, place, 0), columns == place + 1
+        pivot, column = _entry(row, place + 1, 1), _entry(table, place + 1, 1)
+        row = where(own[:1], 1.0, row) / where(pivot > 0, pivot, jnp.nan)
+        return jnp.where(rows == place, row, jnp.where(own, 0, table) - column * row), None
+
+    return scan(sweep, table, jnp.arange(len(table), dtype=jnp.int32))[0]
 
 
-_solve_small = jax.custom_batching.custom_vmap(_solve_large)
+def _entry(array: Array, place: Array, axis: int) -> Array:
+    return jax.lax.dynamic_index_in_dim(array, place, axis, allow_negative_indices=False)
 
 
 @jax.custom_batching.custom_vmap
 def _invert_small(matrix: Array, rhs: Array) -> Array:
     """[A⁻¹b | A⁻¹]."""
-    return _solve_large(matrix, jnp.concatenate([rhs[:, None], diagonal(jnp.ones_like(rhs))], 1))
+    return _swept(jnp.concatenate([rhs[:, None], matrix], axis=1))
 
 
 @_invert_small.def_vmap
 def _invert_batch(size: int, batched: list[bool], matrix: Array, rhs: Array) -> tuple[Array, bool]:
-    """The library factors a batch one matrix at a time. This vectorises across it."""
+    """With the batch as the last axis, so that it is vectorised."""
     matrix, rhs = (
         jnp.moveaxis(array, 0, -1) if own else jnp.repeat(array[..., None], size, -1)
         for array, own in zip((matrix, rhs), batched, strict=True)
     )
-    table = jnp.concatenate([matrix, rhs[:, None]], axis=1)
-    table = jax.lax.fori_loop(0, len(rhs), lambda _, table: _eliminate(table), table)
-    return jnp.moveaxis(table, -1, 0), True
-
-
-@_solve_small.def_vmap
-def _solve_batch(size: int, batched: list[bool], matrix: Array, rhs: Array) -> tuple[Array, bool]:
-    return _invert_batch(size, batched, matrix, rhs)[0][:, :, 0], True
+    return jnp.moveaxis(_swept(jnp.concatenate([rhs[:, None], matrix], axis=1)), -1, 0), True
