@@ -9,7 +9,7 @@ PACKAGE = Path(__file__).parents[1] / "ecco_jax"
 # From the bottom up. Those that share a layer may not import each other.
 LAYERS = [
     {"_numerics"},
-    {"_problem", "problems"},
+    {"_launch", "_problem", "problems"},
     {"_parts"},
     {"controls", "integrators", "steppers"},
     {"_machine"},

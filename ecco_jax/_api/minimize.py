@@ -13,6 +13,7 @@ from ecco_jax._api.progress import require_tqdm, with_progress
 from ecco_jax._api.request import Request, per_program, submit
 from ecco_jax._api.sensitivity import point_tangent, zero_tangent
 from ecco_jax._api.solution import Solution
+from ecco_jax._launch.forms import launch
 from ecco_jax._machine import history as ring
 from ecco_jax._machine import trial as machine
 from ecco_jax._machine.status import Status
@@ -100,8 +101,7 @@ def _minimize(
     # JAX keeps the derivative rule after this trace has ended, so it must close over no tracer.
     problem, request = problem.bare(), dataclasses.replace(request, arguments=[], settings=[])
 
-    @jax.custom_jvp
-    def solve(constants: list[Array], start: PyTree, settings: list[Any]) -> Run:
+    def simulate(constants: list[Array], start: PyTree, settings: list[Any]) -> Run:
         method, limits = request.method_and_limits(settings)
         objective = problem.objective(start, constants)
         point = objective.evaluate(start)
@@ -113,6 +113,12 @@ def _minimize(
         advance = functools.partial(machine.advance, plan, objective, limits=limits)
         run = with_progress(advance, run) if progress else advance(run)
         return run._replace(point=machine.answer(run), memory=machine.cause(run, limits), best=None)
+
+    @jax.custom_jvp
+    def solve(constants: list[Array], start: PyTree, settings: list[Any]) -> Run:
+        if progress:  # A batch shares one bar, so its members stay in step.
+            return simulate(constants, start, settings)
+        return launch(simulate, constants, start, settings)
 
     @functools.partial(solve.defjvp, symbolic_zeros=True)
     def solve_jvp(primals: tuple, tangents: tuple) -> tuple[Run, Run]:

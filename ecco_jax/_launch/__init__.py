@@ -1,0 +1,1 @@
+"""How a traced solve is handed to the compiler. Nothing here changes what is computed."""
