@@ -111,8 +111,10 @@ def _polish(load: Loader, name: str, x: np.ndarray) -> Record:
 def _measure(worker: Worker, suite: Suite, name: str, solver: str, cap: float) -> Record:
     """Solve, polish, and find the value that the budget would have bought in total work."""
     stop = suite.stop
+    # SciPy stops itself at the cap, and then needs time to finish its step and hand in its point.
+    patience = 2 * cap if solver in solvers.SCIPY_PEERS else cap
     try:
-        record = worker.call(cap, solve, suite.load, name, solver, stop)
+        record = worker.call(patience, solve, suite.load, name, solver, stop)
     except JobFailed as failure:
         return {"failed": str(failure)}
     with contextlib.suppress(JobFailed):  # The table counts answers that could not be audited.
@@ -143,7 +145,7 @@ def _summary(record: Record) -> str:
 def run(suite: Suite, options: argparse.Namespace) -> dict[tuple[str, str], Record]:
     """Run whatever is not saved yet. Returns every saved record of the suite's problems."""
     chosen = solvers.select(options.solvers, suite.peers)
-    suite = suite._replace(stop=suite.stop._replace(seconds=0.6 * options.cap))
+    suite = suite._replace(stop=suite.stop._replace(seconds=options.cap))
     store = Store(suite.name, ("problem", "solver"), options.results)
     for (name, solver), record in store.load().items():
         retry = "left_out" in record and record["cap"] < options.cap

@@ -38,7 +38,8 @@ class Stop(NamedTuple):
     budget: int  # Value-and-gradient evaluations...
     count_products: bool  # ...plus Hessian-vector products, a dense Hessian being n of them?
     gtol: float | None = None  # Bound on max|g|. None: ecco's default, and TIGHT for peers.
-    seconds: float = float("inf")  # CPU time after which a Python loop hands in its best point.
+    # CPU time, compilation included, after which a Python loop hands in its best point.
+    seconds: float = float("inf")
 
     def spent(self, nfev: int, nhev: int) -> int:
         return nfev + nhev * self.count_products

@@ -78,6 +78,8 @@ def prepare(method: str, problem: Problem, stop: Stop) -> Runner:
     built = {kind: derivative(problem, kind) for kind in filter(None, ("gradient", second))}
     compiled = {kind: fun for kind, (fun, _) in built.items()}
     options = {"gtol": 0.0, "maxiter": stop.budget, **_OPTIONS[method]}
+    compiling = sum(seconds for _, seconds in built.values())
+    stop = stop._replace(seconds=stop.seconds - compiling)
 
     def run(x0: jax.Array, args: tuple[Any, ...]) -> Answer:
         meter, start = _Meter(compiled, args, stop), np.array(x0)
@@ -96,4 +98,4 @@ def prepare(method: str, problem: Problem, stop: Stop) -> Runner:
         trace = np.reshape(meter.trace, (-1, 2)) if stop.gtol is None else None
         return Answer(x, success, meter.nfev, meter.nhev, status, trace)
 
-    return Runner(run, sum(seconds for _, seconds in built.values()))
+    return Runner(run, compiling)
