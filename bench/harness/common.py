@@ -1,5 +1,6 @@
 """What every benchmark shares: saved results, Markdown tables, the hardware line and timing."""
 
+import gzip
 import json
 import os
 import platform
@@ -22,10 +23,12 @@ class Store:
 
     The fields named in `key` identify a result, and the last line with a given key stands.
     Lines are only ever appended, so a run can be interrupted, and two runs can share a file.
+    Those of `name.jsonl.gz`, as `bench.publish` writes it, come before them.
     """
 
     def __init__(self, name: str, key: Sequence[str], folder: Path = RESULTS) -> None:
         self.path = folder / f"{name}.jsonl"
+        self.packed = folder / f"{name}.jsonl.gz"
         self.key = tuple(key)
 
     def add(self, record: Record) -> None:
@@ -43,7 +46,8 @@ class Store:
     def load(self) -> dict[tuple[Any, ...], Record]:
         """The standing records, by the tuple of their key fields."""
         records = {}
-        text = self.path.read_text(encoding="utf-8") if self.path.exists() else ""
+        text = gzip.decompress(self.packed.read_bytes()).decode() if self.packed.exists() else ""
+        text += "\n" + self.path.read_text(encoding="utf-8") if self.path.exists() else ""
         for line in filter(None, text.splitlines()):
             try:
                 record = json.loads(line)
