@@ -140,7 +140,8 @@ def absorb(
     )
 
     # Along a direction that is flat or curves down, the probe itself is the step to begin with.
-    convex, clearly = resolved & (bend > 0), CLEARLY * shape.blur
+    convex = resolved & (bend > 0)
+    clearly = CLEARLY * jnp.where(convex, shape.strayed, shape.blur)
     lean = jnp.where(shape.sound, jnp.minimum(jnp.abs(slope), jnp.abs(push)), jnp.abs(probe.slope))
     drop = lean - jnp.where(resolved, bend, 0) / 2
     falls = done & ~convex & (drop > clearly)

@@ -78,7 +78,8 @@ class Shape(NamedTuple):
         outside: The change of f does not lie between what the slopes at its two ends say, as it
             must if the slope only rises or only falls.
         curved: It climbed the side of a curved valley, which earlier directions span.
-        blur: The noise where it ended.
+        blur: The most noise that rounding may bring where it ended.
+        strayed: As much of that as its own change of f shows.
     """
 
     sound: Array
@@ -87,6 +88,7 @@ class Shape(NamedTuple):
     outside: Array
     curved: Array
     blur: Array
+    strayed: Array
 
 
 class Outcome(NamedTuple):
@@ -129,13 +131,14 @@ def shape_of(
     # A change that is outside is noise, unless the probe may well have passed over a hill.
     steep = raw > _WINDOW * jnp.maximum(aim(noise), 300 * blur)
     far = (own.reach > SHORT / 10) & (gauge.alone | (size > 10 * slack))
-    hill = outside & (steep | far | (size > noise.most) | (gauge.ceiling < jnp.inf))
-    hill &= ~(size <= noise.chance(height))
+    unlikely = (steep | far | (size > noise.most)) & ~(size <= noise.chance(height))
+    hill = outside & (unlikely | (gauge.ceiling < jnp.inf))
     too_long = hill | bowed & ~outside & jnp.where(kink, steep, raw > 300 * blur)
     too_long |= ~jnp.isfinite(probe.change)
     noise = noise.seen(defect, outside & ~hill & (beyond < 1 / 8))
     sound, blur = ~(too_long | outside | kink), jnp.maximum(blur, noise.level)
-    return Shape(sound, too_long, kink, outside, curved & (gauge.tries > 0), blur), noise
+    strayed = jnp.fmin(blur, jnp.maximum(noise.level, 2 * size))
+    return Shape(sound, too_long, kink, outside, curved & (gauge.tries > 0), blur, strayed), noise
 
 
 def advance(
@@ -156,10 +159,11 @@ def advance(
     enough = jnp.where(bend > 0, bend >= wanted / _WINDOW, -bend >= 100 * noise.whole)
     wanted = jnp.where(bend > 0, wanted, jnp.maximum(wanted, 300 * noise.whole))
     # A variable's size says nothing of how far it must go if it starts next to zero.
-    straight = single & gauge.alone & (jnp.abs(bend) < -own.slope / 10)
-    limit = where(straight & (-own.slope <= CLEARLY * noise.whole), jnp.inf, limit)
+    straight = single & gauge.alone & (jnp.abs(bend) < jnp.abs(own.slope) / 10)
+    limit = where(straight & (jnp.abs(own.slope) <= CLEARLY * noise.whole), jnp.inf, limit)
 
-    clear = shape.sound & _is_own(noise, probe, own, height) & (jnp.abs(bend) >= 10 * shape.blur)
+    clear = shape.sound & _is_own(noise, probe, own, height)
+    clear &= jnp.abs(bend) >= 10 * jnp.where(bend > 0, shape.strayed, shape.blur)
     kinked = gauge.kinks >= _KINKS
     done = clear & enough | shape.sound & (length >= limit) | kinked | (gauge.tries >= _MOST_TRIES)
     seen = jnp.abs(jnp.where(shape.sound, bend, probe.bend))

@@ -190,6 +190,18 @@ def test_collinear_columns_succeed_and_x_keeps_to_the_size_of_the_data(precision
             assert np.abs(sol.x).max() < 2 * np.abs(y).max()
 
 
+def test_a_polynomial_whose_constant_lies_far_from_its_start():
+    for seed in 3, 56, 63, 94, 2_000_012:
+        fun, x0, data = bench.status.instance("fits/polynomial", seed, "float32")
+        sol = ecco.minimize(fun, x0, (data,))
+        design, y = map(np.float64, data)
+        norms = np.linalg.norm(design, axis=0)
+        best = design / norms @ np.linalg.lstsq(design / norms, y)[0]
+        rounding = np.finfo("float32").eps * np.abs(design) @ np.abs(sol.x)
+        assert sol.success
+        assert np.linalg.norm(design @ sol.x - best) < 5 * np.linalg.norm(rounding)
+
+
 def test_rounding_of_a_large_f_is_not_taken_for_a_pole():
     fun = lambda x: jnp.sum((x - 1e6) ** 2) + 1e-3 * jnp.sum(jnp.cos(x))
     sol = ecco.minimize(fun, jnp.arange(1.0, 4.0), history=50)
