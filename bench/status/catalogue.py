@@ -17,7 +17,7 @@ from bench.problems.fits import FITS
 from bench.problems.program import Drawn, Objective, Program
 
 PRECISIONS = ("float32", "float64")
-SEEDS = {"tuning": range(2 * 10**6), "held-out": range(2 * 10**6, 3 * 10**6)}
+SEEDS = {"tuning": range(3 * 10**6), "held-out": range(3 * 10**6, 4 * 10**6)}
 FAMILIES = {"fits": 50, "nist": 12, "cutest": 10, "workloads": 10}  # Seeds for each program.
 _FEWER_SEEDS = {"workloads/pinn": 3, "fits/smoother_2000": 20, "fits/ridge_300": 20}
 
