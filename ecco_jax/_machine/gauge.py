@@ -159,8 +159,10 @@ def advance(
     enough = jnp.where(bend > 0, bend >= wanted / _WINDOW, -bend >= 100 * noise.whole)
     wanted = jnp.where(bend > 0, wanted, jnp.maximum(wanted, 300 * noise.whole))
     # A variable's size says nothing of how far it must go if it starts next to zero.
-    straight = single & gauge.alone & (jnp.abs(bend) < jnp.abs(own.slope) / 10)
-    limit = where(straight & (jnp.abs(own.slope) <= CLEARLY * noise.whole), jnp.inf, limit)
+    lean = jnp.abs(own.slope)
+    straight = (jnp.abs(bend) < lean / 10) & (lean <= CLEARLY * noise.whole)
+    rising = bend > 2 * lean
+    limit = where(single & gauge.alone & (straight | rising), jnp.inf, limit)
 
     clear = shape.sound & _is_own(noise, probe, own, height)
     clear &= jnp.abs(bend) >= 10 * jnp.where(bend > 0, shape.strayed, shape.blur)

@@ -223,6 +223,7 @@ def _singular(
     narrow = shock > 1e8 * eps * (eps * ledger.descent + ledger.grain)
     # Where f tends to zero, rounding x changes it by about as much as is left.
     vanishing = (value < 100 * found.noise.grain) & (found.noise.grain < 10 * value + ledger.grain)
+    vanishing &= value < ledger.descent / 100
     fallen = (ledger.descent > 0) & ((value < 0) | signed & ~vanishing)
     return (
         fallen
