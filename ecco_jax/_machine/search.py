@@ -147,13 +147,22 @@ class Search:
         state, best = carry
         x = self._restore(optax.tree.add(self._here.x, state.move))
         new = self._objective.recounted().evaluate(x)
+        probe = self._probe(new)
         stages = self._after_jiggle, self._after_direction, self._after_step
         later = switch(
             state.stage,
-            [functools.partial(stage, probe=self._probe(new)) for stage in stages],
+            [functools.partial(stage, probe=probe) for stage in stages],
             state._replace(evaluations=state.evaluations + 1),
         )
-        return later, select(later.drop > state.drop, new, best)
+        lower = later.drop > jnp.maximum(state.drop, self._luck(probe, later.noise))
+        later = later._replace(drop=jnp.where(lower, later.drop, state.drop))
+        return later, select(lower, new, best)
+
+    def _luck(self, probe: Probe, noise: Noise) -> Array:
+        """How much lower f may be by chance, where a probe ends far out and rounding is coarser."""
+        far = max_abs(probe.step) / jnp.maximum(max_abs(self._here.x), self._length)
+        height = jnp.abs(self._here.value).astype(far.dtype)
+        return jnp.where(far > 100, jnp.fmin(far * noise.chance(height), height / 100), 0)
 
     def _probe(self, new: Point) -> Probe:
         here = self._here
