@@ -5,7 +5,6 @@ that is most of both the compile time and the run time.
 """
 
 import functools
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -14,13 +13,10 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
 from ecco_jax._launch import eligible, programs
+from ecco_jax._numerics.jaxprs import opened, variables
 
 # A kernel stops XLA from fusing and folding across its edge, which only this many operations repay.
 _FEWEST = 12
-
-
-def _variables(atoms: Sequence[Any]) -> list[Any]:
-    return [atom for atom in atoms if not isinstance(atom, core.Literal)]
 
 
 class Gatherer:
@@ -38,22 +34,26 @@ class Gatherer:
         fits, inner = eligible.fits(equation), programs.inside(equation)
         if not inner:
             return fits, int(fits)
-        found = [self.survey(programs.opened(program)) for program in inner]
+        found = [self.survey(opened(program)) for program in inner]
         return fits and all(whole for whole, _ in found), sum(count for _, count in found)
 
     def run(self, program: Any, *operands: Any) -> list[Any]:
         """The outputs of `program`."""
         # XLA could not drop what a kernel reads, such as the gradient that a product repeats.
-        jaxpr = programs.pruned(programs.opened(program))
+        jaxpr = programs.pruned(opened(program))
         values = dict(zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True))
         values.update(zip(jaxpr.invars, operands, strict=True))
         groups = self._groups(jaxpr)
-        for place, group in enumerate(groups):
+        reads = [variables(var for each in group for var in each.invars) for group in groups]
+        last = {
+            var: place
+            for place, read in enumerate([*reads, variables(jaxpr.outvars)])
+            for var in read
+        }
+        for place, (group, read) in enumerate(zip(groups, reads, strict=True)):
             made = dict.fromkeys(var for equation in group for var in equation.outvars)
-            read = dict.fromkeys(var for each in group for var in _variables(each.invars))
-            later = [each.invars for rest in groups[place + 1 :] for each in rest]
-            wanted = {var for atoms in (*later, jaxpr.outvars) for var in _variables(atoms)}
-            inputs, outputs = [v for v in read if v not in made], [v for v in made if v in wanted]
+            inputs = [var for var in read if var not in made]
+            outputs = [var for var in made if last.get(var, place) > place]
             kernel = self._of(group[0])[0] and sum(self._of(each)[1] for each in group) >= _FEWEST
             equations = group if kernel else list(map(self._within, group))
             part = jaxpr.replace(constvars=[], invars=inputs, outvars=outputs, eqns=equations)
@@ -70,7 +70,7 @@ class Gatherer:
             place += (place + self._of(equation)[0]) % 2
             groups.extend([] for _ in range(place + 1 - len(groups)))
             groups[place].append(equation)
-            for var in _variables(equation.invars):
+            for var in variables(equation.invars):
                 places[var] = max(places.get(var, 0), place)
         return [group[::-1] for group in reversed(groups) if group]
 
@@ -78,7 +78,7 @@ class Gatherer:
         """A call or a loop with kernels inside it."""
 
         def rewritten(program: Any) -> Any:
-            jaxpr = programs.opened(program)
+            jaxpr = opened(program)
             if jaxpr.effects or self.survey(jaxpr)[1] < _FEWEST:
                 return program
             types = (var.aval for var in jaxpr.invars)

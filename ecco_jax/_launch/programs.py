@@ -6,15 +6,12 @@ from typing import Any
 import jax
 from jax.interpreters import partial_eval
 
+from ecco_jax._numerics.jaxprs import opened
+
 # These run a program once on their own operands.
 CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call"})
 FLOW = frozenset({"while", "scan", "cond"})
 _PARAMETERS = "jaxpr", "call_jaxpr", "call", "cond_jaxpr", "body_jaxpr", "branches"
-
-
-def opened(program: Any) -> Any:
-    """The jaxpr of a program, without its constants."""
-    return getattr(program, "jaxpr", program)
 
 
 def pruned(jaxpr: Any) -> Any:

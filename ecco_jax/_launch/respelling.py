@@ -10,6 +10,7 @@ import jax
 from jax import Array
 
 from ecco_jax._launch import eligible, programs
+from ecco_jax._numerics.jaxprs import opened
 
 # With more rows than this in both matrices, the library's product repays leaving the kernel.
 _MOST_ROWS = 16
@@ -20,7 +21,7 @@ def respelled(program: Any) -> Any:
 
     @functools.cache
     def whole(program: Any) -> Any:
-        return programs.with_equations(program, [*map(one, programs.opened(program).eqns)])
+        return programs.with_equations(program, [*map(one, opened(program).eqns)])
 
     def one(equation: Any) -> Any:
         if not _is_small_product(equation):

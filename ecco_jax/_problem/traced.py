@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ecco_jax._numerics.devices import vary, varying_axes
+from ecco_jax._numerics.jaxprs import opened
 from ecco_jax._numerics.tree import PyTree
 from ecco_jax._problem.partition import is_numeric
 
@@ -121,7 +122,7 @@ def trace(
 
 def primitives(program: Any) -> set[str]:
     """The names of the operations in a jaxpr, and in those that it calls."""
-    names, seen, waiting = set[str](), set[int](), [getattr(program, "jaxpr", program)]
+    names, seen, waiting = set[str](), set[int](), [opened(program)]
     for jaxpr in waiting:
         if id(jaxpr) not in seen:
             seen.add(id(jaxpr))

@@ -15,6 +15,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from ecco_jax._numerics.jaxprs import variables
 from ecco_jax._numerics.tree import PyTree
 from ecco_jax._problem.reading.program import scan_counts
 
@@ -57,10 +58,6 @@ def _asks(equation: Any) -> bool:
     return any(_asks(each) for program in inner for each in program.eqns)
 
 
-def _variables(atoms: Sequence[Any]) -> list[Any]:
-    return list(dict.fromkeys(atom for atom in atoms if not isinstance(atom, core.Literal)))
-
-
 def _constant(literal: Any) -> np.ndarray:
     return np.asarray(literal.val, literal.aval.dtype)
 
@@ -70,10 +67,10 @@ def _routine(closed: Any) -> _Routine:
     program = closed.jaxpr
     groups = [(asks, list(group)) for asks, group in itertools.groupby(program.eqns, _asks)]
     pieces: list[tuple[_Routine, Sequence[Any], Sequence[Any]]] = []
-    needed = set(_variables(program.outvars))
+    needed = set(variables(program.outvars))
     for asks, equations in reversed(groups):
         made = [variable for equation in equations for variable in equation.outvars]
-        read = _variables([atom for equation in equations for atom in equation.invars])
+        read = variables([atom for equation in equations for atom in equation.invars])
         if asks:
             pieces[:0] = [(_in_python(each), each.invars, each.outvars) for each in equations]
         elif outputs := [variable for variable in made if variable in needed]:

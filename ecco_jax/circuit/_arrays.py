@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn
 
+from ecco_jax._numerics.jaxprs import opened
 from ecco_jax.circuit import _elementwise
 from ecco_jax.circuit import _scalar as s
 from ecco_jax.circuit._scalar import Scalar
@@ -103,7 +104,7 @@ def _scatter(eqn: JaxprEqn, operand: Any, indices: Any, updates: Any) -> Any:
     _require_constant(eqn, [indices])
     if eqn.primitive.name == "scatter" and eqn.params["update_jaxpr"] is not None:
         body = eqn.params["update_jaxpr"]
-        if getattr(body, "jaxpr", body).eqns:
+        if opened(body).eqns:
             raise Unwritable("scatter with a function (.at[].apply)")
     combine = _SCATTERS[eqn.primitive.name.replace("_", "-")]
 

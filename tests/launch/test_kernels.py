@@ -9,6 +9,7 @@ from jax import lax
 import ecco_jax as ecco
 from ecco_jax._launch import eligible, programs
 from ecco_jax._launch.forms import launch
+from ecco_jax._numerics.jaxprs import opened
 from ecco_jax.problems import rosenbrock
 
 HINT = "xla_cpu_small_call"
@@ -41,7 +42,7 @@ def everything(x):
 
 
 def names(jaxpr):
-    inner = (names(programs.opened(p)) for eq in jaxpr.eqns for p in programs.inside(eq))
+    inner = (names(opened(p)) for eq in jaxpr.eqns for p in programs.inside(eq))
     return {eq.primitive.name for eq in jaxpr.eqns}.union(*inner)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ecco_jax._numerics.jaxprs import opened
 from ecco_jax._problem.reading import products, rules
 from ecco_jax._problem.reading.folding import Known
 from ecco_jax._problem.reading.program import (
@@ -141,7 +142,7 @@ def _scan(site: Site) -> list[Sets]:
     fixed, carried = scan_counts(site.node.equation)
     whole, shapes = (
         fixed + carried,
-        [var.aval.shape for var in getattr(traced, "jaxpr", traced).invars],
+        [var.aval.shape for var in opened(traced).invars],
     )
     active = [k for k, sets in enumerate(site.operands) if sets.table.nnz or fixed <= k < whole]
     starts = np.cumsum([0, *(math.prod(shapes[k]) for k in active)]).tolist()

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from ecco_jax._numerics.devices import vary
+from ecco_jax._numerics.jaxprs import opened
 
 # Primitives that call a jaxpr once on their own operands; the second kind with its own derivative.
 PLAIN_CALLS = frozenset({"jit", "closed_call", "core_call", "eval_jaxpr"})
@@ -58,7 +59,7 @@ def scan_counts(equation: Any) -> tuple[int, int]:
 
     The rest lose their first axis. That shows in every release of JAX; its parameters change.
     """
-    jaxpr = getattr(equation.params["jaxpr"], "jaxpr", equation.params["jaxpr"])
+    jaxpr = opened(equation.params["jaxpr"])
 
     def unsliced(outer: Sequence[Any], inner: Sequence[Any]) -> int:
         return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
@@ -70,7 +71,7 @@ def scan_counts(equation: Any) -> tuple[int, int]:
 def _is_faithful(node: Node) -> bool:
     if node.name != "custom_jvp_call":
         return False
-    return getattr(body(node), "jaxpr", body(node)).debug_info.func_name in _FAITHFUL_RULES
+    return opened(body(node)).debug_info.func_name in _FAITHFUL_RULES
 
 
 class Program:
@@ -92,7 +93,7 @@ class Program:
         self.relied: set[int] = set()
         self._calls = calls
         self._seen: dict[Hashable, tuple[int, ...]] = {}
-        self.inputs = [self._new(var.aval) for var in getattr(traced, "jaxpr", traced).invars]
+        self.inputs = [self._new(var.aval) for var in opened(traced).invars]
         self.outputs = self._inline(traced, self.inputs)
 
     def _new(self, aval: Any) -> int:
@@ -110,7 +111,7 @@ class Program:
         return self._seen[key][0]
 
     def _inline(self, traced: Any, inputs: Sequence[int]) -> list[int]:
-        jaxpr = getattr(traced, "jaxpr", traced)
+        jaxpr = opened(traced)
         numbers = dict(zip(jaxpr.invars, inputs, strict=True))
         for var, value in zip(jaxpr.constvars, getattr(traced, "consts", ()), strict=True):
             numbers[var] = self._constant(value, var.aval)

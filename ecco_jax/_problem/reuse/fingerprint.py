@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from ecco_jax._numerics.jaxprs import opened
 from ecco_jax._problem.reuse.snapshot import cell_contents, content
 from ecco_jax._problem.traced import NO_RULE, Traced, is_whole, primitives
 
@@ -106,7 +107,7 @@ class _Writer:
 
     def jaxpr(self, traced: Any) -> Hashable:
         """Without its constants."""
-        jaxpr = getattr(traced, "jaxpr", traced)
+        jaxpr = opened(traced)
         numbers = {var: k for k, var in enumerate((*jaxpr.constvars, *jaxpr.invars))}
         lines: list[Hashable] = [len(jaxpr.constvars), *(var.aval for var in numbers)]
 
