@@ -9,6 +9,7 @@ from pathlib import Path
 
 from bench.harness import judge
 from bench.harness.common import RESULTS, Record, Store, progress
+from bench.speed import measure
 from bench.status import runner
 
 PUBLISHED = RESULTS.with_name("published")
@@ -41,7 +42,7 @@ _STORES: dict[str, tuple[tuple[str, ...], Callable[[Record], Record]]] = {
     "cutest-large": (("problem", "solver"), _cutest),
     "nist": (("problem", "solver"), lambda record: {**record, "trace": None}),
     "status-held-out": (runner.KEY, _status),
-    "speed": (("workload", "solver"), dict),
+    "speed": (measure.KEY, dict),
     "grids": (("case",), dict),
     "scaling": (("method", "n"), dict),
 }

@@ -98,9 +98,18 @@ def timed(call: Callable[[], Any]) -> tuple[Any, float]:
     return result, time.perf_counter() - start
 
 
+def compile_in_phases(fun: Callable[..., Any], *args: Any) -> tuple[Any, tuple[float, ...]]:
+    """`fun` compiled for `args`, and the seconds that tracing, lowering and XLA each took."""
+    traced, tracing = timed(lambda: jax.jit(fun).trace(*args))
+    lowered, lowering = timed(traced.lower)
+    compiled, compiling = timed(lowered.compile)
+    return compiled, (tracing, lowering, compiling)
+
+
 def compile_timed(fun: Callable[..., Any], *args: Any) -> tuple[Any, float]:
-    """`fun` compiled for `args`, and the seconds that tracing, lowering and compiling took."""
-    return timed(lambda: jax.jit(fun).lower(*args).compile())
+    """`fun` compiled for `args`, and the seconds that all of that took."""
+    compiled, phases = compile_in_phases(fun, *args)
+    return compiled, sum(phases)
 
 
 def run_timed(call: Callable[[], Any], seconds: float = 0.5) -> tuple[Any, float]:

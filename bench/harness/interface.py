@@ -26,6 +26,18 @@ class Problem:
     args: tuple[Any, ...] = dataclasses.field(default=(), compare=False)
     # Where there is one, the r(x) with fun = ½‖r‖², for least-squares peers.
     residual: Callable[..., jax.Array] | None = dataclasses.field(default=None, compare=False)
+    # In a batch, each start has its own row of every argument.
+    own_args: bool = dataclasses.field(default=False, compare=False)
+
+    def member(self, index: int) -> tuple[Any, tuple[Any, ...]]:
+        """One start and its arguments."""
+        x0 = self.x0[index] if self.x0.ndim == 2 else self.x0
+        return x0, tuple(each[index] for each in self.args) if self.own_args else self.args
+
+    def over_batch(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """`function(x, args)`, for every start if there are several."""
+        axes = 0, 0 if self.own_args else None
+        return jax.vmap(function, axes) if self.x0.ndim == 2 else function
 
     @property
     def n(self) -> int:
@@ -61,6 +73,7 @@ class Runner(NamedTuple):
 
     run: Callable[[jax.Array, tuple[Any, ...]], Answer]  # Takes x0 and args.
     compile_seconds: float
+    phases: tuple[float, ...] = ()  # Those of tracing, lowering and XLA, for a solver in JAX.
 
 
 @functools.lru_cache(maxsize=4)
@@ -81,7 +94,7 @@ def derivative(problem: Problem, kind: str) -> tuple[Callable[..., jax.Array], f
     def hessian(x: jax.Array, args: tuple[Any, ...]) -> jax.Array:
         return jax.hessian(problem.fun)(x, *args)
 
-    x = jax.ShapeDtypeStruct((problem.n,), problem.x0.dtype)
+    x, args = problem.member(0)
     if kind == "product":
-        return compile_timed(product, x, x, problem.args)
-    return compile_timed({"gradient": gradient, "hessian": hessian}[kind], x, problem.args)
+        return compile_timed(product, x, x, args)
+    return compile_timed({"gradient": gradient, "hessian": hessian}[kind], x, args)

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from bench.harness.common import compile_timed
+from bench.harness.common import compile_in_phases
 from bench.harness.interface import Answer, Problem, Runner, Stop
 from bench.peers import jax_peers, scipy_peers
 
@@ -23,11 +23,19 @@ SCIPY_PEERS = {
     "scipy_trust_exact": "trust-exact",
     "scipy_trust_ncg": "trust-ncg",
 }
-# By their `x_scale`. They run only on problems that come with residuals.
-LEAST_SQUARES_PEERS = {"scipy_least_squares": 1.0, "scipy_least_squares_scaled": "jac"}
+# These run only on problems that come with residuals. The sparse ones are by their `x_scale`.
+SPARSE_FITTERS = {"scipy_least_squares": 1.0, "scipy_least_squares_scaled": "jac"}
+JAX_FITTERS = {
+    "optimistix_lm": functools.partial(jax_peers.optimistix_fit, False),
+    "optimistix_lm_normal": functools.partial(jax_peers.optimistix_fit, True),
+}
+LEAST_SQUARES_PEERS = (*JAX_FITTERS, "scipy_lm", *SPARSE_FITTERS)
+# `minimize` with no settings at all.
+DEFAULTS = "defaults"
 MINIMISER_PEERS = (*JAX_PEERS, *SCIPY_PEERS)
 PEERS = (*MINIMISER_PEERS, *LEAST_SQUARES_PEERS)
 DENSE_PEERS = ("optimistix_bfgs", "jax_bfgs", "scipy_bfgs", "scipy_trust_exact")
+DENSE_FITTERS = (*JAX_FITTERS, "scipy_lm")
 
 
 def _ecco() -> Any:
@@ -39,7 +47,7 @@ def select(names: list[str], peers: tuple[str, ...] = PEERS) -> list[str]:
     """The solvers named on a command line, where "peers" stands for all of `peers`."""
     chosen = [each for name in names for each in (peers if name == "peers" else [name])]
     for name in chosen:
-        if name not in PEERS and not callable(getattr(_ecco().methods, name, None)):
+        if name not in (*PEERS, DEFAULTS) and not callable(getattr(_ecco().methods, name, None)):
             raise SystemExit(
                 f"Unknown solver {name!r}. Name an ecco method such as auto, or peers, "
                 f"or one of {', '.join(PEERS)}."
@@ -62,7 +70,8 @@ def _ecco_method(
 ) -> Answer:
     def solve(max_evals: Any) -> Answer:
         limits = {"gtol": stop.gtol, "max_steps": stop.budget, "max_evals": max_evals}
-        sol = _ecco().minimize(fun, x0, args=args, method=method, **limits)
+        settings = {} if method == DEFAULTS else {"method": method, **limits}
+        sol = _ecco().minimize(fun, x0, args=args, **settings)
         return Answer(sol.x, sol.success, sol.nfev, sol.nhev, sol.status)
 
     if not stop.count_products:
@@ -81,13 +90,16 @@ def prepare(solver: str, problem: Problem, stop: Stop) -> Runner:
     """Compile a solver for a problem. JAX solvers take a batch of starts through vmap."""
     if solver in SCIPY_PEERS:
         return scipy_peers.prepare(SCIPY_PEERS[solver], problem, stop)
-    if solver in LEAST_SQUARES_PEERS:
+    if solver in LEAST_SQUARES_PEERS and solver not in JAX_FITTERS:
         peer = importlib.import_module("bench.peers.least_squares")  # It imports the package.
-        return peer.prepare(LEAST_SQUARES_PEERS[solver], problem, stop)
-    solve = JAX_PEERS.get(solver, functools.partial(_ecco_method, solver))
+        if solver in SPARSE_FITTERS:
+            return peer.prepare(SPARSE_FITTERS[solver], problem, stop)
+        return peer.prepare_dense(problem, stop)
+    solve = (JAX_PEERS | JAX_FITTERS).get(solver, functools.partial(_ecco_method, solver))
+    fun = problem.residual if solver in JAX_FITTERS else problem.fun
 
     def run(x0: jax.Array, args: tuple[Any, ...]) -> Answer:
-        return solve(problem.fun, x0, args, stop)
+        return solve(fun, x0, args, stop)
 
-    mapped = jax.vmap(run, in_axes=(0, None)) if problem.x0.ndim == 2 else run
-    return Runner(*compile_timed(mapped, problem.x0, problem.args))
+    compiled, phases = compile_in_phases(problem.over_batch(run), problem.x0, problem.args)
+    return Runner(compiled, sum(phases), phases)

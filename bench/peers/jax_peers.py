@@ -77,18 +77,58 @@ def optax_lbfgs(fun: Objective, x0: jax.Array, args: tuple[Any, ...], stop: Stop
 def optimistix_solver(
     name: str, fun: Objective, x0: jax.Array, args: tuple[Any, ...], stop: Stop
 ) -> Answer:
-    """optimistix's BFGS or LBFGS, stepped from outside so that it stops on the gradient.
+    """optimistix's BFGS or LBFGS."""
+    import optimistix
+
+    solver = getattr(optimistix, name)(rtol=TIGHT, atol=TIGHT**2)
+    return _stepped(solver, lambda x: fun(x, *args), {}, lambda at: (at.f, at.grad), x0, stop)
+
+
+def optimistix_fit(
+    normal: bool, residual: Objective, x0: jax.Array, args: tuple[Any, ...], stop: Stop
+) -> Answer:
+    """optimistix's Levenberg-Marquardt, by its default QR or on the `normal` equations."""
+    import lineax
+    import optimistix
+
+    def read(at: Any) -> tuple[jax.Array, jax.Array]:
+        return at.residual @ at.residual / 2, at.compute_grad()
+
+    def function(x: jax.Array) -> jax.Array:
+        return residual(x, *args)
+
+    linear = lineax.Normal(lineax.Cholesky()) if normal else lineax.QR()
+    solver = optimistix.LevenbergMarquardt(TIGHT, TIGHT**2, linear_solver=linear)
+    options = {"jac": "fwd" if suits_forward_mode(function, x0) else "bwd"}
+    return _stepped(solver, function, options, read, x0, stop)
+
+
+def suits_forward_mode(residual: Objective, x: jax.Array) -> bool:
+    """Whether a Jacobian can be had by columns, and there are no more of those than rows."""
+    try:
+        return jax.eval_shape(lambda x: jax.jvp(residual, (x,), (x,))[1], x).size >= x.size
+    except TypeError:
+        return False
+
+
+def _stepped(
+    solver: Any,
+    function: Objective,
+    options: dict[str, str],
+    read: Callable[[Any], tuple[jax.Array, jax.Array]],
+    x0: jax.Array,
+    stop: Stop,
+) -> Answer:
+    """A solver of optimistix, stepped from outside so that it stops on the gradient.
 
     Its own test, on the change in x and f, is set to rounding level and ends a stuck run.
     """
     import equinox
     import optimistix
 
-    solver = getattr(optimistix, name)(rtol=TIGHT, atol=TIGHT**2)
-    shared = {"fn": lambda x, _: (fun(x, *args), None), "args": None, "options": {}}
+    shared = {"fn": lambda x, _: (function(x), None), "args": None, "options": options}
     shared["tags"] = frozenset()
-    scalar = jax.ShapeDtypeStruct((), x0.dtype)
-    state = solver.init(y=x0, f_struct=scalar, aux_struct=None, **shared)
+    state = solver.init(y=x0, f_struct=jax.eval_shape(function, x0), aux_struct=None, **shared)
     arrays, static = equinox.partition(state, equinox.is_array)
     leaves, structure = jax.tree.flatten(arrays)
 
@@ -98,7 +138,7 @@ def optimistix_solver(
         done, result = solver.terminate(y=x, state=state, **shared)
         stuck = done | (result != optimistix.RESULTS.successful)
         leaves = jax.tree.leaves(equinox.filter(state, equinox.is_array))
-        return _Iterate(x, state.f_info.f, state.f_info.grad, it.nfev + 1, stuck, leaves)
+        return _Iterate(x, *read(state.f_info), it.nfev + 1, stuck, leaves)
 
     unknown = jnp.full_like(x0, jnp.inf)  # Its first step evaluates x0.
     return _iterate(step, _Iterate(x0, unknown[0], unknown, 0, False, leaves), stop)

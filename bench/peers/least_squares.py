@@ -1,4 +1,4 @@
-"""SciPy's `least_squares` with an exact, compiled, sparse Jacobian."""
+"""SciPy's `least_squares` with an exact, compiled Jacobian."""
 
 from typing import Any
 
@@ -9,8 +9,56 @@ import scipy.sparse
 
 from bench.harness.common import compile_timed, timed
 from bench.harness.interface import TIGHT, Answer, Problem, Runner, Stop
+from bench.peers.jax_peers import suits_forward_mode
 from ecco_jax._numerics.sparse.colouring import colour_columns
 from ecco_jax._problem.reading.coloured import Derivative
+
+
+class _Arrived(Exception):
+    """Ends a run at the point that is its argument."""
+
+
+def prepare_dense(problem: Problem, stop: Stop) -> Runner:
+    """MINPACK's Levenberg-Marquardt; or `trf`, with fewer residuals than that needs.
+
+    MINPACK's own `gtol` bounds an angle, so the run is stopped from outside.
+    """
+    function, (x0, args) = problem.residual, problem.member(0)
+    assert function is not None
+    derive = jax.jacfwd if suits_forward_mode(lambda x: function(x, *args), x0) else jax.jacrev
+    residual, first = compile_timed(function, x0, *args)
+    jacobian, second = compile_timed(
+        derive(lambda *a: (function(*a),) * 2, has_aux=True), x0, *args
+    )
+    method = "lm" if residual(x0, *args).size >= problem.n else "trf"
+    gtol, least = TIGHT if stop.gtol is None else stop.gtol, np.finfo(float).eps
+
+    def run(x0: jax.Array, args: tuple[Any, ...]) -> Answer:
+        counts = [0, 0]
+
+        def values(x: np.ndarray) -> np.ndarray:
+            counts[0] += 1
+            return np.array(residual(x, *args), float)
+
+        def matrix(x: np.ndarray) -> np.ndarray:
+            counts[1] += x.size
+            slopes, here = (np.array(each, float) for each in jacobian(x, *args))
+            if np.abs(here @ slopes).max() <= gtol:
+                raise _Arrived(x.copy())
+            return slopes
+
+        try:
+            result = scipy.optimize.least_squares(
+                *(values, np.array(x0, float), matrix),
+                method=method,
+                max_nfev=stop.budget,
+                **dict.fromkeys(("ftol", "xtol", "gtol"), least),
+            )
+        except _Arrived as arrival:
+            return Answer(arrival.args[0], True, *counts)
+        return Answer(result.x, False, *counts, result.message)
+
+    return Runner(run, first + second)
 
 
 def prepare(x_scale: Any, problem: Problem, stop: Stop) -> Runner:

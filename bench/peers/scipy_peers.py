@@ -51,10 +51,11 @@ class _Meter:
     def gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         self._charge(1, 0)
         packed = np.array(self.compiled["gradient"](x, self.args))
-        f, g = float(packed[0]), packed[1:]
+        f, g = float(packed[0]), packed[1:].astype(float, copy=False)
         if math.isnan(f):  # SciPy backs off from an infinite value, but not from a NaN.
             return math.inf, g
-        if f <= self.best_f + 1e-13 * abs(self.best_f):
+        rounding = 1e-13 if packed.dtype == float else 1e-5
+        if f <= self.best_f + rounding * abs(self.best_f):
             self.best_x, self.best_f = x.copy(), min(f, self.best_f)
             self.trace.append((self.nfev + self.nhev, f))
             if np.abs(g).max() <= self.gtol:
@@ -63,11 +64,11 @@ class _Meter:
 
     def product(self, x: np.ndarray, v: np.ndarray) -> np.ndarray:
         self._charge(0, 1)
-        return np.asarray(self.compiled["product"](x, v, self.args))
+        return np.asarray(self.compiled["product"](x, v, self.args), float)
 
     def hessian(self, x: np.ndarray) -> np.ndarray:
         self._charge(0, x.size)
-        hessian = np.asarray(self.compiled["hessian"](x, self.args))
+        hessian = np.asarray(self.compiled["hessian"](x, self.args), float)
         # trust-exact raises on a non-finite Hessian, even at a trial that it would reject.
         return hessian if np.isfinite(np.vdot(hessian, hessian)) else np.eye(x.size)
 
@@ -82,7 +83,7 @@ def prepare(method: str, problem: Problem, stop: Stop) -> Runner:
     stop = stop._replace(seconds=stop.seconds - compiling)
 
     def run(x0: jax.Array, args: tuple[Any, ...]) -> Answer:
-        meter, start = _Meter(compiled, args, stop), np.array(x0)
+        meter, start = _Meter(compiled, args, stop), np.array(x0, float)
         hooks = {"hessian": {"hess": meter.hessian}, "product": {"hessp": meter.product}, None: {}}
         try:
             with warnings.catch_warnings(action="ignore"):

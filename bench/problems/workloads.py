@@ -1,10 +1,14 @@
-"""The problems that bench.speed times. Each function builds one; turn x64 on before calling it."""
+"""The problems that bench.speed times. Each function builds one, in JAX's default float type."""
 
+import functools
+import importlib
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from bench.harness.interface import Problem
 from bench.problems.structured import STRUCTURED
@@ -16,19 +20,26 @@ def _uniform(*shape: int) -> jax.Array:
     return jnp.asarray(np.random.default_rng(0).uniform(-2, 2, shape))
 
 
+def _valley(x0: jax.Array) -> Problem:
+    def residual(x: jax.Array) -> jax.Array:
+        return 2**0.5 * jnp.concatenate([10 * (x[1:] - x[:-1] ** 2), 1 - x[:-1]])
+
+    return Problem(problems.rosenbrock, x0, residual=residual)
+
+
 def rosenbrock() -> Problem:
     """Rosenbrock, 2-D"""
-    return Problem(problems.rosenbrock, jnp.array([-1.2, 1.0]))
+    return _valley(jnp.array([-1.2, 1.0]))
 
 
 def starts_2d() -> Problem:
     """Rosenbrock, 4,096 2-D starts"""
-    return Problem(problems.rosenbrock, _uniform(4096, 2))
+    return _valley(_uniform(4096, 2))
 
 
 def starts_10d() -> Problem:
     """Rosenbrock, 512 10-D starts"""
-    return Problem(problems.rosenbrock, _uniform(512, 10))
+    return _valley(_uniform(512, 10))
 
 
 def wood_256() -> Problem:
@@ -61,8 +72,38 @@ def ieee118() -> Problem:
     return Problem(grid.objective, grid.flat_start(), residual=grid.residual)
 
 
-SMALL: dict[str, Callable[[], Problem]] = {
-    build.__name__: build
-    for build in (rosenbrock, starts_2d, starts_10d, wood_256, logistic, ieee118)
+def _application(module: str, name: str, batch: bool = False) -> Problem:
+    """An application over one flat vector, as every peer needs it."""
+    fun, start = getattr(importlib.import_module(f"bench.problems.{module}"), name)()
+    x0, unravel = (start[0], lambda x: x) if batch else ravel_pytree(start)
+
+    def residual(x: jax.Array, *args: Any) -> jax.Array:
+        return 2**0.5 * ravel_pytree(fun.residuals(unravel(x), *args))[0]
+
+    return Problem(
+        *(lambda x, *args: fun(unravel(x), *args), x0, start[1:] if batch else ()),
+        residual=residual if hasattr(fun, "residuals") else None,
+        own_args=batch,
+    )
+
+
+_Builders = dict[str, Callable[[], Problem]]
+
+
+def _applications(module: str, names: str, batch: bool = False) -> _Builders:
+    return {name: functools.partial(_application, module, name, batch) for name in names.split()}
+
+
+def _named(*builders: Callable[[], Problem]) -> _Builders:
+    return {build.__name__: build for build in builders}
+
+
+GROUPS: dict[str, _Builders] = {
+    "tiny": _named(rosenbrock),
+    "dense": _applications("applications", "gp kalman ode cancer gmm pinn lj38 cartpole bundle")
+    | _named(logistic),
+    "unseen": _applications("unseen", "softmax garch scaling hmm factors vqe"),
+    "batches": _named(starts_2d, starts_10d) | _applications("applications", "curves peaks", True),
+    "sparse": _named(wood_256, ieee118) | STRUCTURED,
 }
-WORKLOADS = SMALL | STRUCTURED
+WORKLOADS = {name: build for group in GROUPS.values() for name, build in group.items()}

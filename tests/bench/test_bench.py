@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 
-from bench import cutest, speed
+from bench import cutest
 from bench.harness import accuracy, common, judge, profile_plot, solvers
 from bench.harness.interface import Problem, Stop
 from bench.harness.worker import JobFailed, Worker
@@ -145,20 +145,6 @@ def test_a_lower_value_changes_every_verdict():
 def test_profile_ratios():
     costs = {"a": {"P": 10, "Q": 30}, "b": {"Q": 10}}
     assert profile_plot.ratios(costs) == {"a": [1, 3], "b": [1]}
-
-
-def test_speed_up_is_against_the_fastest_peer_that_got_there():
-    runs = {
-        "auto": (1.0, 1),
-        "jax_bfgs": (0.1, 0.9),
-        "optax_lbfgs": (4.0, 1),
-        "scipy_bfgs": (9.0, 1),
-    }
-    results = {
-        ("starts_2d", name): {"solver": name, "run_seconds": t, "share": share, "sampled": False}
-        for name, (t, share) in runs.items()
-    }
-    assert "Geometric mean 4×" in speed.summary(results, ["starts_2d"], "auto")
 
 
 def test_runs_resume_and_redo_only_what_was_asked(tmp_path, monkeypatch):
