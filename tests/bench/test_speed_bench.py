@@ -42,8 +42,9 @@ def test_the_tolerance_leaves_a_margin(reached, gtol):
 def test_least_squares_peers_get_the_same_problem(name):
     problem = WORKLOADS[name]()
     x0, args = problem.member(0)
-    value, residual = jax.jit(lambda x: (problem.fun(x, *args), problem.residual(x, *args)))(x0)
-    assert residual @ residual / 2 == pytest.approx(value, rel=1e-12)
+    with jax.numpy_rank_promotion("allow"):
+        value, residual = jax.jit(lambda x: (problem.fun(x, *args), problem.residual(x, *args)))(x0)
+    np.testing.assert_allclose(residual @ residual / 2, value, rtol=1e-12)
 
 
 def test_minpack_stops_on_the_gradient():
