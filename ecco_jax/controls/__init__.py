@@ -4,6 +4,7 @@ from ecco_jax._numerics import dense
 from ecco_jax._numerics.checks import check_choice, check_count, check_range
 from ecco_jax._parts import Control, Scalar
 from ecco_jax.controls._charge import FirstOrder, SecondOrder
+from ecco_jax.controls._full import FullSecant
 from ecco_jax.controls._newton import Newton
 from ecco_jax.controls._scaling import Identity, Relative
 from ecco_jax.controls._secant import Secant
@@ -62,12 +63,16 @@ def newton(memory_limit: int = dense.DENSE_MEMORY_LIMIT) -> Control:
     return Newton(memory_limit)
 
 
-def quasi_newton(memory: int = 10) -> Control:
-    """Coupled capacitors: Z⁻¹ is a limited-memory BFGS operator over a learnt diagonal.
+def quasi_newton(memory: int | None = 10) -> Control:
+    """Coupled capacitors: Z⁻¹ is a BFGS operator over a learnt diagonal.
 
     Args:
         memory: Pairs of a step and its change of gradient to keep. Each takes two vectors.
+            None keeps all, in two n x n matrices, which pays up to about a hundred variables and
+            with a dear gradient beyond.
     """
+    if memory is None:
+        return FullSecant()
     check_count("memory", memory, 1)
     return Secant(memory)
 

@@ -4,6 +4,9 @@ Two estimates compete. Gilbert and Lemaréchal's keeps the diagonal of each BFGS
 smooth, but takes hundreds of steps to find variables in different units. The ratio of the root mean
 squares of s and y finds those in a few steps, but is noise where the variables are alike. The
 second is used while it predicts new pairs clearly better.
+
+The first also soaks up stiff directions that lie along no axis, and then misleads. So it can be
+made to earn its spread, and else give way to a multiple of I.
 """
 
 import math
@@ -11,13 +14,18 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
-from ecco_jax._numerics.tree import PyTree, clip, sums
+from ecco_jax._numerics.devices import filled_like
+from ecco_jax._numerics.tree import PyTree, clip, max_abs, select, sums
 
 _POWER_DECAY = 0.9
 _LEAD_DECAY = 0.8
 _CLEAR_LEAD = math.log(2)
+_MERIT_DECAY = 0.95
+# A diagonal with this merit has found real units, however wide its spread.
+_PROVEN = 2.0
 
 
 class Diagonal(NamedTuple):
@@ -29,6 +37,7 @@ class Diagonal(NamedTuple):
         step_power: A fading sum of s² / sᵀy.
         change_power: A fading sum of y² / sᵀy.
         lead: A fading mean of the log of how much better the ratio predicted each pair.
+        merit: The same for the smooth estimate against a multiple of I; None if it never gives way.
     """
 
     chosen: PyTree
@@ -36,10 +45,14 @@ class Diagonal(NamedTuple):
     step_power: PyTree
     change_power: PyTree
     lead: Array
+    merit: Array | None = None
 
 
-def start_diagonal(zeros: PyTree, scale: Array) -> Diagonal:
-    """`scale` times the identity."""
+def start_diagonal(x: PyTree, grad: PyTree) -> Diagonal:
+    """A multiple of I: a unit time step moves x by at most its own size, or 1 at zero."""
+    size, zeros = max_abs(x), filled_like(x)
+    reach, info = select(size > 0, jnp.minimum(size, 1), jnp.ones_like(size)), jnp.finfo(size.dtype)
+    scale = clip(reach / max_abs(grad), float(info.tiny), float(info.max) ** 0.9)
     uniform = jax.tree.map(lambda zero: zero + scale, zeros)
     return Diagonal(uniform, uniform, zeros, zeros, jnp.zeros_like(scale))
 
@@ -76,4 +89,28 @@ def learn_diagonal(state: Diagonal, s: PyTree, y: PyTree) -> tuple[Diagonal, Arr
 
     smooth = each(smoothed, state.smooth, s, y)
     steps, changes = each(fade, state.step_power, s), each(fade, state.change_power, y)
-    return Diagonal(each(choose, smooth, ratio), smooth, steps, changes, lead), curvature
+    merit, usual = state.merit, smooth
+    if merit is not None:
+        merit, earned, uniform = _weighed(state, s, y, (smooth_scale, smooth_energy))
+        usual = each(lambda d: jnp.where(earned, d, curvature / uniform), smooth)
+    return Diagonal(each(choose, usual, ratio), smooth, steps, changes, lead, merit), curvature
+
+
+def _weighed(
+    state: Diagonal, s: PyTree, y: PyTree, fits: tuple[Array, Array]
+) -> tuple[Array, Array, Array]:
+    """The new merit, whether it is enough, and yᵀy. `fits` are yᵀDy and sᵀD⁻¹s.
+
+    If D were the inverse Hessian, its merit would be the log of the mean of D times that of D⁻¹.
+    """
+    assert state.merit is not None
+    each, size = jax.tree.map, optax.tree.size(s)
+    soft, stiff, moved, turned = sums(
+        state.smooth, each(jnp.reciprocal, state.smooth), each(jnp.square, s), each(jnp.square, y)
+    )
+    spread = jnp.log(soft / size * (stiff / size))
+    gain = jnp.log(turned / fits[0] * (moved / fits[1]))
+    known = jnp.isfinite(gain)
+    merit = _MERIT_DECAY * state.merit + (1 - _MERIT_DECAY) * clip(gain, -5.0, 5.0)
+    merit = jnp.where(known, merit, state.merit)
+    return merit, (merit > jnp.minimum(spread, _PROVEN)) | ~known, turned

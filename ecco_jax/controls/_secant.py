@@ -11,7 +11,7 @@ from jax import Array
 from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.devices import filled_like
 from ecco_jax._numerics.rows import combine, project, stack_of, write_if
-from ecco_jax._numerics.tree import PyTree, clip, dtype_of, max_abs, select
+from ecco_jax._numerics.tree import PyTree, dtype_of, select
 from ecco_jax._parts import DIAGONAL
 from ecco_jax._problem.objective import Objective, Point
 from ecco_jax.controls._diagonal import Diagonal, learn_diagonal, start_diagonal
@@ -38,18 +38,14 @@ class Secant:
     name: ClassVar = "controls.quasi_newton"
     lacks: ClassVar = (DIAGONAL,)
     memory: int = dataclasses.field(metadata=STATIC)
+    backs_off: bool = dataclasses.field(default=False, metadata=STATIC)
 
     def init(self, objective: Objective, point: Point) -> SecantState:
-        dtype = dtype_of(point.x)
-        # Until a pair is stored, a unit time step moves x by at most its own size, or 1 at zero.
-        size = max_abs(point.x)
-        reach = select(size > 0, jnp.minimum(size, 1), jnp.ones_like(size))
-        info = jnp.finfo(dtype)
-        scale = clip(reach / max_abs(point.grad), float(info.tiny), float(info.max) ** 0.9)
-        zeros = filled_like(point.x)
-        rows = stack_of(zeros, self.memory)
-        coupling = jnp.zeros((self.memory, self.memory), dtype)
-        diagonal = start_diagonal(zeros, scale)
+        rows = stack_of(filled_like(point.x), self.memory)
+        coupling = jnp.zeros((self.memory, self.memory), dtype_of(point.x))
+        diagonal = start_diagonal(point.x, point.grad)
+        if self.backs_off:
+            diagonal = diagonal._replace(merit=diagonal.lead)
         return SecantState(diagonal, rows, rows, coupling, jnp.int32(0))
 
     def update(

@@ -15,6 +15,7 @@ from ecco_jax import controls, integrators, methods, steppers
 from ecco_jax._numerics import dense
 from ecco_jax._parts import Flow
 from ecco_jax._problem.tracing import Problem
+from ecco_jax.controls._diagonal import learn_diagonal, start_diagonal
 from ecco_jax.problems import rosenbrock
 
 X = np.array([-1.2, 1.0, 0.7, 0.5])
@@ -79,19 +80,39 @@ def test_relative_capacitors_follow_the_largest_size_so_far():
     np.testing.assert_allclose(flow.apply(jnp.ones(3)), np.array([2, 0.1, 2]) ** 2 / 4)
 
 
-def test_quasi_newton_is_dense_bfgs_on_its_latest_pairs():
+@pytest.mark.parametrize("memory", [3, None])
+def test_quasi_newton_is_dense_bfgs_on_its_latest_pairs(memory):
     rng = np.random.default_rng(0)
     matrix = np.cov(rng.normal(size=(5, 20)))
     points = rng.normal(size=(6, 5))
-    flow = flow_at(lambda x: x @ matrix @ x / 2, points[0], controls.quasi_newton(memory=3))
+    flow = flow_at(lambda x: x @ matrix @ x / 2, points[0], controls.quasi_newton(memory))
     for point in points[1:]:
         flow = moved(flow, point, 1.0)
     inverse = np.diag(flow.state.diagonal.chosen)
-    for s in np.diff(points, axis=0)[-3:]:
+    for s in np.diff(points, axis=0)[-(memory or 0) :]:
         y = matrix @ s
         left = np.eye(5) - np.outer(s, y) / (s @ y)
         inverse = left @ inverse @ left.T + np.outer(s, s) / (s @ y)
     np.testing.assert_allclose(jax.vmap(flow.apply)(jnp.eye(5)), inverse)
+
+
+def test_full_capacitors_refuse_a_size_that_would_not_fit():
+    with pytest.raises(ValueError, match="10,000 x 10,000.*memory=40"):
+        ecco.init(jnp.sum, np.ones(10_000), method=methods.quasi_newton(memory=None))
+
+
+@pytest.mark.parametrize(("rotated", "uniform"), [(False, False), (True, True)])
+def test_the_diagonal_backs_off_unless_the_stiffness_lies_along_the_axes(rotated, uniform):
+    rng = np.random.default_rng(0)
+    basis = np.linalg.qr(rng.normal(size=(30, 30)))[0] if rotated else np.eye(30)
+    matrix = basis * np.logspace(0, 3, 30) @ basis.T
+    state, learn = start_diagonal(np.ones(30), np.ones(30)), jax.jit(learn_diagonal)
+    state = state._replace(merit=state.lead)
+    for noise in rng.normal(size=(200, 30)):
+        step = np.linalg.solve(np.linalg.cholesky(matrix).T, noise)
+        state, _ = learn(state, step, matrix @ step)
+    assert np.ptp(np.log(state.smooth)) > 0.5
+    assert (np.ptp(state.chosen) == 0) == uniform
 
 
 def propose(integrator, time_step):

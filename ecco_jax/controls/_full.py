@@ -1,0 +1,87 @@
+"""Fully coupled capacitors: Z⁻¹ from every BFGS update so far, over a learnt diagonal."""
+
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from ecco_jax._numerics import dense
+from ecco_jax._numerics.classes import pytree_class
+from ecco_jax._numerics.tree import PyTree, explicitly_sharded, select
+from ecco_jax._parts import DIAGONAL
+from ecco_jax._problem.objective import Objective, Point
+from ecco_jax.controls._diagonal import Diagonal, learn_diagonal, start_diagonal
+
+# Two such matrices take 1 GiB in float64.
+LARGEST = 8192
+
+
+class FullState(NamedTuple):
+    """Z⁻¹ = VᵀDV + Q, over the flat vector.
+
+    Plain BFGS would keep the sum, and with it the first guess at D for good. Kept apart, D is free
+    to follow what is learnt of the variables' units.
+
+    Attributes:
+        diagonal: D.
+        unexplained: V, the product of the updates' projections I - y sᵀ.
+        measured: Q, which is what the pairs themselves give.
+    """
+
+    diagonal: Diagonal
+    unexplained: Array
+    measured: Array
+
+
+@pytree_class
+class FullSecant:
+    """See `ecco_jax.controls.quasi_newton`."""
+
+    name: ClassVar = "controls.quasi_newton"
+    lacks: ClassVar = (DIAGONAL,)
+
+    def init(self, objective: Objective, point: Point) -> FullState:
+        if (size := optax.tree.size(point.x)) > LARGEST:
+            raise ValueError(
+                f"quasi_newton with memory=None keeps two {size:,} x {size:,} matrices, which is "
+                f"too many beyond {LARGEST:,} variables. Pass a number, such as memory=40."
+            )
+        if explicitly_sharded(point.x):
+            raise ValueError(
+                "quasi_newton with memory=None would gather x, which is sharded. Pass a number, "
+                "such as memory=40."
+            )
+        x, grad = (ravel_pytree(tree)[0] for tree in (point.x, point.grad))
+        identity = dense.diagonal(jnp.ones_like(x))
+        return FullState(start_diagonal(x, grad), identity, jnp.zeros_like(identity))
+
+    def update(
+        self, objective: Objective, state: FullState, old: Point, new: Point, time_step: Array
+    ) -> FullState:
+        return self.update_if(jnp.array(True), state, old, new)
+
+    def update_if(self, wanted: Array, state: FullState, old: Point, new: Point) -> FullState:
+        """`update` where `wanted` holds. Elsewhere the pair is zero, so no matrix is copied."""
+        s = ravel_pytree(optax.tree.sub(new.x, old.x))[0]
+        y = ravel_pytree(optax.tree.sub(new.grad, old.grad))[0]
+        diagonal, curvature = learn_diagonal(state.diagonal, s, y)
+        wanted &= (curvature > jnp.finfo(curvature.dtype).tiny) & jnp.isfinite(curvature)
+        s, y = (jnp.where(wanted, each * jax.lax.rsqrt(curvature), 0) for each in (s, y))
+        rest, known = dense.times(state.unexplained, y), dense.times(state.measured, y)
+        pull = known - (1 + dense.times(known, y)) / 2 * s
+        return FullState(
+            select(wanted, diagonal, state.diagonal),
+            state.unexplained - rest[:, None] * s[None, :],
+            state.measured - (pull[:, None] * s[None, :] + s[:, None] * pull[None, :]),
+        )
+
+    def apply(self, state: FullState, vector: PyTree) -> PyTree:
+        flat, unravel = ravel_pytree(vector)
+        rest = state.diagonal.chosen * dense.times(state.unexplained, flat)
+        known = dense.times(state.measured, flat)
+        # Rounding can leave Q a negative direction, along which f would rise.
+        known = jnp.where(dense.times(known, flat) < 0, 0, known)
+        return unravel(dense.times(rest, state.unexplained) + known)
