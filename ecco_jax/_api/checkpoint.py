@@ -47,8 +47,8 @@ def save(path: str | os.PathLike[str], state: State) -> None:
 def load(path: str | os.PathLike[str], like: State) -> State:
     """Read the state that `save` wrote. Nothing in the file is executed.
 
-    If `auto` has come to take other steps on this problem, the point and the counts are kept, and
-    its memory starts afresh.
+    If `auto` has come to take other steps on this problem, the point, the counts and any
+    quasi-Newton capacitors are kept, and the rest of its memory starts afresh.
 
     Args:
         path: The file.
@@ -125,7 +125,7 @@ def _migrate(dtypes: dict[str, str], arrays: dict[str, np.ndarray], like: State)
     fits = not _difference({key: (dtypes[key], arrays[key]) for key in own}, wanted)
     if fits or not migration.replanned(own, wanted):
         return
-    blank = migration.blanked(like)
+    blank = migration.blanked(like, arrays)
     # Whatever lies around the relay, as source stepping's arrays do, must still fit.
     relay = os.path.commonprefix(list(blank))
     for key in own:

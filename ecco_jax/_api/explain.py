@@ -18,6 +18,7 @@ from ecco_jax._problem.reading.sparsity import Sparsity
 from ecco_jax._solvers.auto import Auto, Findings
 from ecco_jax._solvers.plans import make_limits, resolve
 from ecco_jax._solvers.relay import Relay
+from ecco_jax.controls._full import FullSecant
 from ecco_jax.integrators._implicit import DenseImplicit, KrylovImplicit
 from ecco_jax.integrators._structured import Factored, MatrixFree, SideBySide
 
@@ -46,7 +47,7 @@ def explain(
     squares    1 residual that is linear in x, beside other terms
     pattern    the Hessian from 3 products
     factor     a band of half-width 1, factored inside XLA
-    steps      sparse implicit steps
+    steps      sparse implicit steps; if those are slow, turns with quasi-Newton steps
     """
     chosen, (x0, rest) = resolve(method), split(x0)
     if not isinstance(chosen, Auto):
@@ -112,9 +113,11 @@ def _products(count: int) -> str:
 
 def _steps(plan: Relay) -> str:
     first, *later = map(_kind, plan.methods)
-    if not later:
+    if plan.rota is None:
         return first
-    return f"{first}; if stuck or unfinished after {plan.handovers[0]:,}, {later[0]}"
+    if plan.rota.dear_first:
+        return f"{later[0]}; if those are slow, turns with {first}"
+    return f"{first}; if stuck or unfinished after {plan.rota.patience:,}, turns with {later[0]}"
 
 
 def _kind(method: Method) -> str:
@@ -132,4 +135,4 @@ def _kind(method: Method) -> str:
             if sparsity.blocks is None:
                 return text
             return f"{text}, and a time step for each of {np.max(sparsity.blocks) + 1:,} blocks"
-    return "quasi-Newton steps"
+    return "fully coupled " * isinstance(method.control, FullSecant) + "quasi-Newton steps"

@@ -47,7 +47,12 @@ def _by_order(leaves: list[Any], like: PyTree, first_format: bool) -> dict[str, 
         # The memory is for other steps. Only what lies before and after it can be named.
         places = [index for index, key in enumerate(keys) if key in relay]
         before, after = leaves[: places[0]], leaves[places[-1] + 1 - len(keys) :]
-        leaves = [*before, *relay.values(), *after]
+        control = migration.first_capacitors(like)
+        # Before the control came the stage, seven of the monitor, and the time step.
+        found = leaves[places[0] + 9 : len(leaves) - len(after)][: len(control)]
+        paired = len(found) == len(control) and np.issubdtype(found[-1].dtype, np.integer)
+        kept = migration.blanked(like, dict(zip(control, found, strict=True)) if paired else {})
+        leaves = [*before, *kept.values(), *after]
     elif first_format:
         ledger = migration.blank_ledger(like)
         keys = [key for key in keys if key not in ledger]

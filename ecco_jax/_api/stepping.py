@@ -165,7 +165,8 @@ def _fitted(memory: PyTree, wanted: PyTree, auto: bool) -> PyTree:
         if old[1] == outline and migration.replanned(*map(migration.key_paths, (memory, wanted))):
             pairs = zip(old[0], new, strict=True)
             memory = outline.unflatten(
-                migration.blank(b) if migration.is_relay(b) else a for a, b in pairs
+                migration.blank(b, a.parts[0].control) if migration.is_relay(b) else a
+                for a, b in pairs
             )
     if _signature(memory) != _signature(wanted):
         raise ValueError(

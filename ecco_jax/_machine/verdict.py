@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from ecco_jax._machine.directions import capacity
 from ecco_jax._machine.history import Record
 from ecco_jax._machine.ledger import Ledger
 from ecco_jax._machine.noise import CLEARLY, Noise
@@ -74,6 +75,9 @@ def judge(
     most = jnp.where(asked, jnp.int32(work_left(run, limits)), 0)
     effort = jnp.where(request == STUCK, work >> 2, work >> 4)
     effort = jnp.maximum(effort, jnp.where(request == SETTLED, jnp.int32(3), 16))
+    if ALWAYS_COMPLETE < size == capacity(size):
+        # So much work for each variable is a sign of soft directions, which a few probes may miss.
+        effort = jnp.where(work >= 5 * size, jnp.maximum(effort, size), effort)
     # Where f has faded to nothing but could go below it, the first probes reach past that level.
     value = point.value.astype(monitor.negligible.dtype)
     faded = signed & (jnp.abs(value) <= monitor.negligible)

@@ -3,35 +3,33 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 import optax
-from jax import Array
 
 from ecco_jax._machine.stopping import Limits
 from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.devices import on_several_devices
-from ecco_jax._numerics.sparse.choice import TooLarge
 from ecco_jax._numerics.tree import PyTree, dtype_of, explicitly_sharded
 from ecco_jax._parts import Method
-from ecco_jax._problem.objective import UNLIMITED, Objective
+from ecco_jax._problem.objective import Objective
+from ecco_jax._problem.reading.cost import UNSEEN, Cost, cost_of
 from ecco_jax._problem.reading.program import Unreadable
 from ecco_jax._problem.reading.sparsity import Sparsity
 from ecco_jax._problem.reading.terms import Terms
+from ecco_jax._solvers.prices import Prices
 from ecco_jax._solvers.relay import Relay
+from ecco_jax.controls._full import FullSecant
 from ecco_jax.controls._scaling import Levelled, Relative
+from ecco_jax.controls._secant import Secant
 from ecco_jax.integrators._implicit import KrylovImplicit
 from ecco_jax.integrators._structured import Factored, MatrixFree, SideBySide
 from ecco_jax.steppers._travel import Overseer, TravelRatio
 
-# Up to this size a Hessian costs about as much as a few quasi-Newton steps. No pattern is sought.
+# Up to this size no pattern is sought, and dense steps may be taken from the start.
 ALWAYS_DENSE = 16
 # Fewer Hessians than this seldom finish a solve that quasi-Newton steps found hard.
 _FEWEST_HESSIANS = 20
-# A quasi-Newton step takes about as long as this many multiplications in a factorisation, for each
-# variable. Those steps go first if a few factorisations are worth at least the second number.
-_CHEAP_STEP = 50
-_WORTH_TRYING = 500
 
 
 class Findings(NamedTuple):
@@ -65,6 +63,7 @@ class Auto:
     krylov: Method
     dense_limit: int = dataclasses.field(metadata=STATIC)
     memory_limit: int = dataclasses.field(metadata=STATIC)
+    takes_turns: bool = dataclasses.field(default=True, metadata=STATIC)
 
     def read(self, objective: Objective, x: PyTree) -> Findings:
         """Read as much of the objective as could change the plan."""
@@ -90,49 +89,51 @@ class Auto:
     def plan(self, objective: Objective, x: PyTree, limits: Limits) -> Relay:
         findings = self.read(objective, x)
         relay = self._relay(findings, objective, x, limits)
+        if relay.rota is not None and not self.takes_turns:
+            relay = Relay((relay.methods[relay.rota.dear_first],))
         return dataclasses.replace(relay, signed=findings.signed)
 
     def _relay(self, findings: Findings, objective: Objective, x: PyTree, limits: Limits) -> Relay:
-        size = optax.tree.size(x)
+        if not self.dense_limit:
+            return Relay((self.cheap,))
+        prices = Prices(_cost(objective, x), optax.tree.size(x))
+        cheap = dataclasses.replace(self.cheap, control=Secant(prices.pairs, backs_off=True))
         if isinstance(sparsity := findings.sparsity, Sparsity):
-            return self._sparse(sparsity, size, findings.signed)
-        if self._may_be_dense(objective, x):
-            gauss_newton = Method(
-                self.dense.control, Factored(None), TravelRatio(1, findings.signed)
-            )
-            return self._dense(gauss_newton if findings.curved else self.dense, size, limits)
-        # Conjugate gradients gain on quasi-Newton steps only where those need more than n or so.
-        patience = min(2 * size, 10_000)
+            return self._sparse(sparsity, cheap, prices, findings.signed)
+        dense, small = self.dense, prices.size <= ALWAYS_DENSE
         if findings.curved:
-            assert isinstance(solver := self.krylov.integrator, KrylovImplicit)
-            krylov = dataclasses.replace(self.krylov, integrator=MatrixFree(solver))
-            return Relay((self.cheap, krylov), (patience,))
-        if isinstance(sparsity, TooLarge):
-            return Relay((self.cheap, self.krylov), (patience,))
-        return Relay((self.cheap,))
+            dense = Method(dense.control, Factored(None), TravelRatio(1, findings.signed))
+        # Gauss-Newton takes few steps, and seldom a second derivative.
+        fit = findings.curved and not findings.signed
+        if small and (fit or prices.small_hessians_pay) and self._may_be_dense(objective, x):
+            return Relay((dense,))
+        # These learn the curvature for the price of a few Hessians, so none is held in reserve.
+        full = self._fits(x, 2) and not on_several_devices(x) and prices.affords_full_capacitors
+        if full and objective.structure is not None:
+            return Relay((dataclasses.replace(self.cheap, control=FullSecant()),))
+        if not objective.twice_differentiable():
+            return Relay((cheap,))
+        if self._fits(x, 1) and prices.large_hessians_pay:
+            rota = prices.dense_rota()
+            if limits.max_evals is not None:
+                needed = rota.patience + _FEWEST_HESSIANS * prices.size
+                rota = dataclasses.replace(rota, affordable=limits.max_evals >= needed)
+            return Relay((cheap, dense), rota)
+        krylov = dataclasses.replace(self.krylov, control=cheap.control)
+        if findings.curved:
+            assert isinstance(solver := krylov.integrator, KrylovImplicit)
+            krylov = dataclasses.replace(krylov, integrator=MatrixFree(solver))
+        return Relay((cheap, krylov), prices.krylov_rota())
 
-    def plain_plan(self, objective: Objective, x: PyTree, limits: Limits) -> Relay:
-        """The plan for an objective in which nothing was found."""
-        if self._may_be_dense(objective, x):
-            return self._dense(self.dense, optax.tree.size(x), limits)
-        return Relay((self.cheap,))
+    def _fits(self, x: PyTree, matrices: int) -> bool:
+        size = optax.tree.size(x)
+        room = matrices * size * size * dtype_of(x).itemsize <= self.memory_limit
+        return room and size <= self.dense_limit and not explicitly_sharded(x)
 
     def _may_be_dense(self, objective: Objective, x: PyTree) -> bool:
-        size = optax.tree.size(x)
-        fits = size <= self.dense_limit and size * size * dtype_of(x).itemsize <= self.memory_limit
-        return fits and not explicitly_sharded(x) and objective.twice_differentiable()
+        return self._fits(x, 1) and objective.twice_differentiable()
 
-    def _dense(self, method: Method, size: int, limits: Limits) -> Relay:
-        if size <= ALWAYS_DENSE:
-            return Relay((method,))
-        # About the time of a few dense steps, each of which costs as much as n²/2,000 cheap ones.
-        handover: int | Array = max(size * size // 600, 100)
-        if limits.max_evals is not None:
-            affordable = limits.max_evals >= handover + _FEWEST_HESSIANS * size
-            handover = jnp.where(affordable, jnp.int32(handover), UNLIMITED)
-        return Relay((self.cheap, method), (handover,))
-
-    def _sparse(self, sparsity: Sparsity, size: int, wary: bool) -> Relay:
+    def _sparse(self, sparsity: Sparsity, cheap: Method, prices: Prices, wary: bool) -> Relay:
         # A small circuit's steps are cheap, and its risk is the wrong valley, so it starts with
         # care. A large one starts with Newton's step: damped ones let local folds form first.
         small = sparsity.blocks is not None and np.bincount(sparsity.blocks).max() <= ALWAYS_DENSE
@@ -143,9 +144,10 @@ class Auto:
             method = Method(control, Factored(sparsity), stepper)
         else:
             method = Method(control, SideBySide(stepper, sparsity, small), Overseer())
-        handover = int(4 * sparsity.factoriser.flops / (_CHEAP_STEP * size))
-        return (
-            Relay((method,))
-            if handover < _WORTH_TRYING
-            else Relay((self.cheap, method), (handover,))
-        )
+        return Relay((method,)) if small else Relay((cheap, method), prices.sparse_rota(sparsity))
+
+
+def _cost(objective: Objective, x: PyTree) -> Cost:
+    if objective.structure is None:
+        return UNSEEN
+    return cost_of(jax.make_jaxpr(objective.recounted().evaluate)(x))

@@ -129,8 +129,8 @@ def implicit_cg(*, theta: Scalar = 1.0, memory: int = 10, max_products: int = 25
 
 
 @factory()
-def quasi_newton(*, memory: int = 10, c: Scalar = 1e-4) -> Method:
-    """Limited-memory BFGS capacitors with forward Euler from Δt = 1. Needs only gradients.
+def quasi_newton(*, memory: int | None = 10, c: Scalar = 1e-4) -> Method:
+    """BFGS capacitors with forward Euler from Δt = 1. Needs only gradients.
 
     `memory` is that of `controls.quasi_newton`, and `c` that of `steppers.line_search`.
     """
@@ -142,8 +142,9 @@ def quasi_newton(*, memory: int = 10, c: Scalar = 1e-4) -> Method:
 def auto(*, dense_limit: int = 2000, memory_limit: int = DENSE_MEMORY_LIMIT) -> Auto:
     """The default. It reads the objective's program, and `ecco_jax.explain` says what it chose.
 
-    A sum of squares gets Gauss-Newton steps, and a sparse problem sparse ones. With neither, it is
-    `implicit` for a few variables, else `quasi_newton` and then `implicit`.
+    A sparse problem gets sparse steps, and a small sum of squares Gauss-Newton's. Otherwise it goes
+    by cost: `implicit` where a Hessian is cheap, else `quasi_newton` with full capacitors, or with
+    a limited memory in turn with `implicit` or `implicit_cg`.
 
     Args:
         dense_limit: With more variables than this, no dense matrix is formed. With 0 the program

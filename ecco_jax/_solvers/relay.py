@@ -22,9 +22,12 @@ from ecco_jax._machine.verdict import judge
 from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.devices import seldom, when, while_loop
 from ecco_jax._numerics.packing import packed_loop
-from ecco_jax._numerics.tree import PyTree, select
+from ecco_jax._numerics.tree import PyTree, max_abs, select, where
 from ecco_jax._parts import Flow, Method
 from ecco_jax._problem.objective import Objective, Point
+from ecco_jax._solvers.turns import Rota, Turn
+from ecco_jax.controls._full import FullState
+from ecco_jax.controls._secant import SecantState
 from ecco_jax.integrators._implicit import DenseImplicit
 
 # The stage of a memory that is blank.
@@ -32,26 +35,26 @@ UNSTARTED = -1
 
 
 class RelayMemory(NamedTuple):
-    """Which method of a relay is running, and the parts of each."""
+    """Which method of a relay is running, the parts of each, and the turn if there are two."""
 
     stage: Array
     monitor: Monitor
     parts: tuple[Parts, ...]
+    turn: Turn | None = None
 
 
 @pytree_class
 class Relay:
-    """Methods that run one after another; most often there is just one.
+    """One method, or a cheap and a dear one that take turns by a `rota`.
 
-    A method hands over to the next when it gets stuck, or once the solve has taken its entry of
-    `handovers` in steps. Each has its own loop, because `vmap` would run both arms of a branch.
-    A later method keeps a dense Hessian only while its loop runs, so that a solve which never gets
+    Each has its own loop, because `vmap` would run both arms of a branch.
+    The dear one keeps a dense Hessian only while its loop runs, so that a solve which never gets
     that far does not pay for one. If its control is of the first's kind, the two share a state.
     Unless f is `signed` it is known to be a sum of squares, which cannot fall without limit.
     """
 
     methods: tuple[Method, ...]
-    handovers: tuple[int | Array, ...] = ()
+    rota: Rota | None = None
     signed: bool = dataclasses.field(default=True, metadata=STATIC)
 
     @property
@@ -62,9 +65,11 @@ class Relay:
         objective, point = objective.recounted(), run.point
         parts = self._fresh(objective, point)
         monitor = stopping.start_monitor(objective.precision, point, run.nit, run.nfev + run.nhev)
+        turn = None if self.rota is None else self.rota.first(run)
+        stage = jnp.int32(self.rota is not None and self.rota.dear_first)
         return charged(run, objective)._replace(
             status=stopping.start_status(point, limits),
-            memory=RelayMemory(jnp.int32(0), monitor, parts),
+            memory=RelayMemory(stage, monitor, parts, turn),
             best=None if self._monotone else point,
         )
 
@@ -74,6 +79,11 @@ class Relay:
             monitor = memory.monitor._replace(
                 recheck=fresh.monitor.recheck, ledger=fresh.monitor.ledger
             )
+            first, *rest = fresh.parts
+            if isinstance(kept := memory.parts[0].control, SecantState | FullState):
+                # A migration may have carried quasi-Newton capacitors over.
+                control = select(max_abs(kept.diagonal.chosen) > 0, kept, first.control)
+                fresh = fresh._replace(parts=(first._replace(control=control), *rest))
             return select(memory.stage == UNSTARTED, fresh, memory._replace(monitor=monitor))
 
         return run._replace(memory=when(run.memory.monitor.ledger.audit == 0, restart, run.memory))
@@ -96,15 +106,13 @@ class Relay:
         def lap(run: Run) -> Run:
             for index in range(len(self.methods)):
                 run = self._run_stage(index, objective, run, limits, until)
-                if limits.gtol is not None:
-                    run = self._hand_over(objective, run)
             if limits.gtol is None:
-                run = self._hand_over(objective, self._judged(objective, run, limits, until))
-            return run
+                run = self._judged(objective, run, limits, until)
+            return self._hand_over(objective, run, limits)
 
-        if limits.gtol is not None:
+        if limits.gtol is not None and self.rota is None:
             return lap(run)
-        # Every lap takes a step, changes method or ends the solve, so this loop is bounded too.
+        # Every lap takes a step, starts a turn or ends the solve, so this loop is bounded too.
         return while_loop(lambda run: may_continue(run, limits, until), lap, run)
 
     def _run_stage(
@@ -115,18 +123,18 @@ class Relay:
         limits: Limits,
         until: Array,
     ) -> Run:
-        stage, monitor, parts = run.memory
-        if index < len(self.handovers):
-            until = jnp.minimum(until, self.handovers[index])
+        stage, monitor, parts, turn = run.memory
         if limits.gtol is None:
             until = jnp.where(monitor.ledger.request == 0, until, 0)
         if len(parts) > 1:
             until = jnp.where(stage == index, until, 0)
         method = self.methods[index]
+
+        def going(carry: tuple[Run, Monitor, Parts]) -> Array:
+            return may_continue(carry[0], limits, until) & self._in_turn(carry[0], turn)
+
         loop = functools.partial(
-            packed_loop,
-            lambda carry: may_continue(carry[0], limits, until),
-            functools.partial(attempt, method, objective, limits),
+            packed_loop, going, functools.partial(attempt, method, objective, limits)
         )
 
         def with_integrator(carry: tuple[Run, Monitor, Parts]) -> tuple[Run, Monitor, Parts]:
@@ -136,17 +144,20 @@ class Relay:
             return run, monitor, own._replace(integrator=())
 
         own = parts[index]._replace(control=self._control(index, parts))
-        carry, going = (run._replace(memory=()), monitor, own), may_continue(run, limits, until)
+        carry = run._replace(memory=()), monitor, own
         body = with_integrator if self._is_transient(index) else loop
-        run, monitor, own = seldom(going, body, carry) if index else loop(carry)
+        run, monitor, own = seldom(going(carry), body, carry) if index else loop(carry)
         if self._shares_control(index):
             parts = (parts[0]._replace(control=own.control), *parts[1:])
         parts = (*parts[:index], self._stored(index, own), *parts[index + 1 :])
-        return run._replace(memory=RelayMemory(stage, monitor, parts))
+        return run._replace(memory=RelayMemory(stage, monitor, parts, turn))
+
+    def _in_turn(self, run: Run, turn: Turn | None) -> Array | bool:
+        return self.rota is None or turn is None or self.rota.spent(run) < turn.end
 
     def _judged(self, objective: Objective, run: Run, limits: Limits, until: Array) -> Run:
         """The run after the verdict that its loop has asked for, if any."""
-        stage, monitor, parts = run.memory
+        stage, monitor, parts, turn = run.memory
         asks = run.status < Status.RUNNING
         request = jnp.where(asks, run.status, monitor.ledger.request)
         monitor = monitor._replace(ledger=monitor.ledger._replace(request=request))
@@ -164,7 +175,7 @@ class Relay:
             )
 
         parts = when(anew & (run.status == Status.RUNNING), restart, parts)
-        return run._replace(memory=RelayMemory(stage, monitor, parts))
+        return run._replace(memory=RelayMemory(stage, monitor, parts, turn))
 
     def _fresh(
         self, objective: Objective, point: Point, noise: Array | None = None
@@ -172,20 +183,29 @@ class Relay:
         parts = (start_parts(method, objective, point, noise) for method in self.methods)
         return tuple(self._stored(index, own) for index, own in enumerate(parts))
 
-    def _hand_over(self, objective: Objective, run: Run) -> Run:
-        """Move to the next method if this one is done. If there is none, being stuck is final."""
-        stage, monitor, parts = run.memory
-        status, stuck = run.status, run.status == STUCK
-        for index, handover in enumerate(self.handovers):
-            spent = (run.status == Status.RUNNING) & (run.nit >= handover)
-            done = (run.memory.stage == index) & (stuck | spent)
-            method, waiting = self.methods[index + 1], parts[index + 1]
-            flow = Flow(objective, method.control, self._control(index + 1, parts), run.point)
-            time_step, stepper = method.stepper.init(flow)
-            state = () if self._is_transient(index + 1) else method.integrator.init(flow)
-            waiting = select(done, Parts(time_step, waiting.control, state, stepper), waiting)
-            parts = (*parts[: index + 1], waiting, *parts[index + 2 :])
-            monitor = select(done, stopping.refreshed(monitor, run.nit), monitor)
-            stage, status = stage + done.astype(jnp.int32), select(done, Status.RUNNING, status)
-        status = select(status == STUCK, Status.STALLED, status)
-        return run._replace(status=status, memory=RelayMemory(stage, monitor, parts))
+    def _hand_over(self, objective: Objective, run: Run, limits: Limits) -> Run:
+        """Start the next turn if this one is over. Being stuck is final once every method is."""
+        turn, stuck = run.memory.turn, run.status == STUCK
+        if self.rota is not None:
+            ended = (run.status == Status.RUNNING) & ~jnp.asarray(self._in_turn(run, turn))
+            if limits.gtol is None:
+                ended &= run.memory.monitor.ledger.request == 0
+            over = ended | stuck & jnp.isfinite(turn.end)
+            memory = when(over, functools.partial(self._next_turn, objective, run), run.memory)
+            run = run._replace(memory=memory, status=select(over, Status.RUNNING, run.status))
+        return run._replace(status=select(run.status == STUCK, Status.STALLED, run.status))
+
+    def _next_turn(self, objective: Objective, run: Run, memory: RelayMemory) -> RelayMemory:
+        stage, monitor, (cheap, dear), turn = memory
+        assert self.rota is not None and turn is not None
+        turn, is_dear = self.rota.following(turn, run, stage == 1, run.status == STUCK)
+        following, method = is_dear.astype(jnp.int32), self.methods[1]
+        flow = Flow(objective, method.control, self._control(1, memory.parts), run.point)
+        time_step, stepper = method.stepper.init(flow)
+        state = () if self._is_transient(1) else method.integrator.init(flow)
+        # A second trial need not earn its time step again.
+        time_step = jnp.where(turn.dear > 0, jnp.maximum(time_step, dear.time_step), time_step)
+        dear = select(following > stage, Parts(time_step, dear.control, state, stepper), dear)
+        cheap = cheap._replace(time_step=where(following < stage, 1.0, cheap.time_step))
+        monitor = select(following != stage, stopping.refreshed(monitor, run.nit), monitor)
+        return RelayMemory(following, monitor, (cheap, dear), turn)

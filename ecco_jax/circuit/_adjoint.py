@@ -1,6 +1,6 @@
 """The adjoint circuit, whose node voltages are dx/dt, measured along a solve."""
 
-import functools
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,6 +19,7 @@ from ecco_jax._problem.layout import regular
 from ecco_jax._solvers.auto import Auto
 from ecco_jax._solvers.plans import AnyMethod, make_limits, make_plan, resolve
 from ecco_jax._solvers.relay import Relay
+from ecco_jax._solvers.source_stepping import SourceStepping
 
 
 class Adjoint(NamedTuple):
@@ -61,11 +62,10 @@ def adjoint(
     """Minimise `fun`, and measure the adjoint circuit at each step with the method's capacitors.
 
     The arguments are those of `minimize`, but `max_steps` sets the size of the result, so it must
-    be a Python integer.
+    be a Python integer. `auto` keeps to the kind of step that it starts with.
 
     Raises:
-        ValueError: The method changes circuits on the way, as source stepping does, and as `auto`
-            may.
+        ValueError: The method changes circuits on the way, as source stepping does.
 
     >>> import ecco_jax as ecco
     >>> circuit = ecco.circuit.adjoint(lambda x: 2.5 * x**2 + x, 1.0, method="gradient_flow")
@@ -75,11 +75,13 @@ def adjoint(
     check_count("max_steps", max_steps)
     method, x0 = resolve(method), regular(x0)
     limits = make_limits(method, gtol, ftol, max_steps)
-    # Refuse a method before its solve is paid for.
-    check = functools.partial(_only_first_stage.eval_shape, x0=x0)
-    if submit(check, fun, x0, args, has_aux, method, limits) is not None:
-        assert isinstance(method, Auto)
-        method = method.cheap
+    if isinstance(method, SourceStepping):
+        raise ValueError(
+            "Source stepping solves a different circuit at each stage, so it has no one adjoint "
+            "circuit. Pass the method that it wraps."
+        )
+    if isinstance(method, Auto):
+        method = dataclasses.replace(method, takes_turns=False)
     solution = minimize(
         *(fun, x0, args),
         method=method,
@@ -102,33 +104,8 @@ def _control(request: Request, x0: PyTree) -> Control:
     problem, (method, limits) = request.problem(x0), request.method_and_limits()
     start = problem.start(x0)
     plan = make_plan(method, problem.objective(start), start, limits)
-    if not isinstance(plan, Relay):
-        raise ValueError(
-            "Source stepping solves a different circuit at each stage, so it has no one adjoint "
-            "circuit. Pass the method that it wraps."
-        )
-    if len(plan.methods) > 1:
-        raise ValueError(
-            f"With {optax.tree.size(start)} variables, 'auto' changes its capacitors on the way, "
-            "so it has no one adjoint circuit. Pass method='implicit' or 'quasi_newton'."
-        )
+    assert isinstance(plan, Relay)
     return plan.methods[0].control
-
-
-@jax.jit
-def _only_first_stage(request: Request, x0: PyTree) -> tuple[()] | None:
-    """() if `auto` is to keep to quasi-Newton steps, else None. Static, so no solve is needed.
-
-    Above `dense_limit` they are its first stage, and the second is only a reserve.
-    """
-    problem, (method, limits) = request.problem(x0), request.method_and_limits()
-    if isinstance(method, Auto):
-        start = problem.start(x0)
-        given = problem.objective(start), start, limits
-        if len(method.plan(*given).methods) > len(method.plain_plan(*given).methods):
-            return ()
-    _control(request, x0)
-    return None
 
 
 def _measure(flow: Flow) -> tuple[PyTree, ...]:

@@ -13,6 +13,7 @@ import scipy.optimize
 
 import ecco_jax as ecco
 from ecco_jax._api.stepping import FORMAT_VERSION
+from ecco_jax.methods import auto
 from tests.data import make_states
 from tests.processes import TESTS, environment
 
@@ -105,6 +106,13 @@ def test_failed_write_keeps_the_old_file(state, path, monkeypatch):
 def test_state_that_does_not_fit(path, x0, settings, message):
     with pytest.raises(ValueError, match=message):
         ecco.load(path, outline(fun, x0, **SETTINGS | settings))
+
+
+def test_full_capacitors_are_not_dropped_for_a_limited_memory(path):
+    full = SETTINGS | {"method": ecco.methods.quasi_newton(memory=None)}
+    ecco.save(path, ecco.init(fun, X0, **full))
+    with pytest.raises(ValueError, match="another method, or with other settings"):
+        ecco.load(path, outline(fun, X0, **SETTINGS))
 
 
 def test_float64_is_never_narrowed(state, path):
@@ -201,6 +209,36 @@ def test_states_from_before_auto_read_squares_keep_their_point_and_counts(name):
         end = finished(each, method)
         assert end.success and end.nit > steps
         np.testing.assert_allclose(scipy.optimize.rosen_der(np.asarray(end.x)), 0, atol=1e-8)
+
+
+@pytest.mark.parametrize("name", ["auto_20", "valley_auto_40_cheap", "valley_auto_40_dense"])
+@pytest.mark.parametrize("dense_limit", [2000, 10], ids=["full", "longer ring"])
+def test_stored_capacitors_stay_the_same_operator(name, dense_limit):
+    size, path = 20 if name == "auto_20" else 40, TESTS / "data" / f"state_v1_{name}.npz"
+    with np.load(path) as file:
+        stored = {key.rpartition(".")[2]: file[key] for key in file if ".parts[0].control" in key}
+    inverse = np.diag(stored["chosen"])
+    for slot in range(max(stored["pairs"] - 10, 0), stored["pairs"]):
+        s, y = stored["steps"][slot % 10], stored["changes"][slot % 10]
+        left = np.eye(size) - np.outer(s, y)
+        inverse = left @ inverse @ left.T + np.outer(s, s)
+
+    dense, method = lambda x: jnp.sum(jnp.cosh(jnp.cumsum(x))), auto(dense_limit=dense_limit)
+    state = ecco.load(path, outline(dense, np.zeros(size), method=method))
+    kept = state.memory[0].parts[0].control
+    control = ecco.controls.quasi_newton(None if dense_limit > size else len(kept.coupling))
+    actual = jax.vmap(control.apply, (None, 0))(kept, jnp.eye(size))
+    np.testing.assert_allclose(actual, inverse, atol=1e-12 * np.abs(inverse).max())
+
+
+def test_a_migrated_solve_goes_on_with_its_capacitors():
+    dense, x0 = lambda x: jnp.sum(jnp.cosh(jnp.cumsum(x) - 1) * np.arange(1, 21)), np.zeros(20)
+    state = ecco.init(dense, x0, method="quasi_newton")
+    for _ in range(13):
+        state, _ = ecco.step(dense, state, method="quasi_newton")
+    expected, info = ecco.step(dense, state, method="quasi_newton")
+    assert info.time_step == 1
+    np.testing.assert_allclose(ecco.step(dense, state)[0].x, expected.x, rtol=1e-10)
 
 
 def test_a_pickle_from_the_first_release_goes_on():

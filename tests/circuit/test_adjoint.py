@@ -98,7 +98,6 @@ def test_there_is_no_power_without_a_second_derivative():
 @pytest.mark.parametrize(
     ("settings", "error", "words"),
     [
-        ({}, ValueError, "50 variables, 'auto' changes its capacitors"),
         ({"method": ecco.source_stepping("implicit")}, ValueError, "Source stepping"),
         ({"max_steps": 1.5}, TypeError, "max_steps must be a Python integer"),
     ],
@@ -108,9 +107,10 @@ def test_what_has_no_one_circuit_is_refused(settings, error, words):
         adjoint(lambda x: rosenbrock(jnp.cumsum(x)), np.zeros(50), **settings)
 
 
-def test_a_large_dense_sum_of_squares_keeps_to_one_circuit():
-    fun, method = lambda x: rosenbrock(jnp.cumsum(x)), ecco.methods.auto(dense_limit=20)
-    circuit = adjoint(fun, np.zeros(50), method=method, max_steps=3)
-    expected = ecco.minimize(fun, np.zeros(50), method="quasi_newton", max_steps=3)
+@pytest.mark.parametrize(("mix", "size"), [(jnp.cumsum, 300), (jnp.flip, 50)])
+def test_auto_keeps_to_its_first_kind_of_step(mix, size):
+    fun, x0 = lambda x: rosenbrock(mix(x)), np.zeros(size)
+    assert "turns with" in ecco.explain(fun, x0)
+    circuit, expected = adjoint(fun, x0, max_steps=3), ecco.minimize(fun, x0, max_steps=3)
     assert_allclose(circuit.solution.x, expected.x)
     assert_allclose(circuit.charge[3], -expected.grad)

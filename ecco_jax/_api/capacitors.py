@@ -1,0 +1,66 @@
+"""Carries the quasi-Newton capacitors of a stored state over to the form that `auto` uses now.
+
+Z⁻¹ stays the same operator, so nothing that the solve has learnt is lost.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from ecco_jax._numerics.dense import times
+from ecco_jax._numerics.tree import PyTree
+from ecco_jax.controls._diagonal import Diagonal
+from ecco_jax.controls._full import FullState
+from ecco_jax.controls._secant import SecantState
+
+
+def outline(x: PyTree) -> SecantState:
+    """The structure that they had in format 1, for parameters like `x`."""
+    scalar: Any = 0
+    return SecantState(Diagonal(x, x, x, x, scalar), x, x, scalar, scalar)
+
+
+def carried(old: PyTree, like: PyTree) -> PyTree:
+    """`old` in the form of `like`, or None if that cannot hold it. Both may be batches."""
+    if not isinstance(old, SecantState) or not isinstance(like, SecantState | FullState):
+        return None
+    if isinstance(like, SecantState) and like.coupling.shape[-1] < old.coupling.shape[-1]:
+        return None
+
+    def convert(old: SecantState) -> PyTree:
+        return _full(old) if isinstance(like, FullState) else _longer(old, like)
+
+    for _ in range(jnp.ndim(old.pairs)):
+        convert = jax.vmap(convert)  # type: ignore[assignment]
+    new = convert(jax.tree.map(jnp.asarray, old))
+    types = [[(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(tree)] for tree in (new, like)]
+    return new if types[0] == types[1] else None
+
+
+def _flat(tree: PyTree) -> Array:
+    return ravel_pytree(tree)[0]
+
+
+def _full(old: SecantState) -> FullState:
+    steps, changes = jax.vmap(_flat)(old.steps), jax.vmap(_flat)(old.changes)
+    shares = times(old.coupling, steps)
+    unexplained = jnp.eye(steps.shape[1], dtype=steps.dtype) - times(changes.T, shares)
+    diagonal = Diagonal._make([*map(_flat, old.diagonal[:4]), old.diagonal.lead, None])
+    return FullState(diagonal, unexplained, times(shares.T, shares))
+
+
+def _longer(old: SecantState, like: SecantState) -> SecantState:
+    """The ring is unrolled, oldest first, so that the new slots are the next to be written."""
+    length = len(old.coupling)
+    oldest, more = jnp.where(old.pairs < length, 0, old.pairs), like.coupling.shape[-1] - length
+
+    def grown(rows: Array) -> Array:
+        return jnp.pad(jnp.roll(rows, -oldest, 0), [(0, more)] + [(0, 0)] * (rows.ndim - 1))
+
+    merit = None if like.diagonal.merit is None else jnp.zeros_like(old.diagonal.lead)
+    steps, changes = jax.tree.map(grown, (old.steps, old.changes))
+    coupling, pairs = grown(grown(old.coupling).T).T, jnp.minimum(old.pairs, length)
+    return SecantState(old.diagonal._replace(merit=merit), steps, changes, coupling, pairs)
