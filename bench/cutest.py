@@ -15,6 +15,8 @@ from bench.problems import cutest as cutest_problems
 
 SIZES = {"small": (0, 200), "large": (200, 10_000)}
 STOPS = {"small": Stop(3000, count_products=False), "large": Stop(5000, count_products=True)}
+# As sif2jax has them, these fall without limit, so that no answer is right.
+UNBOUNDED = "10FOLDTRLS", "INDEF"
 _TERMS = {
     "small": "Solved: within 3,000 values-and-gradients, with second derivatives free for every "
     "solver. Within work: the same budget on total work.",
@@ -36,8 +38,8 @@ def score(results: report.Results) -> None:
     for record in answers:
         record["best"] = best[record["problem"]]
         good = functools.partial(judge.solved, f0=record["f0"], best=record["best"])
-        record["solved"] = record["in_budget"] and good(record["f"])
-        record["solved_in_work"] = record["in_budget"] and good(record.get("f_in_work", math.inf))
+        record["solved"] = _verified(record) and good(record["f"])
+        record["solved_in_work"] = _verified(record) and good(record.get("f_in_work", math.inf))
         record["cost"] = report.work_to_reach(record, good)
 
 
@@ -80,7 +82,8 @@ def _table(results: report.Results, size: str) -> str:
     return (
         f"{markdown_table(list(rows[0]), [list(row.values()) for row in rows])}\n\n"
         "The test is f - f* <= min(1e-7 (f0 - f*), 1e-6 |f*| + 1e-10), where f* is the lowest "
-        "value that any solver found. Work counts values-and-gradients and Hessian-vector "
+        "value that any solver found, at a point that the polish verifies. "
+        "Work counts values-and-gradients and Hessian-vector "
         f"products, a dense Hessian as n. {_TERMS[size]} Work to solve ends at a peer's first "
         "passing value, but is the whole run for ecco and jax_bfgs. Total work and run time cover "
         f"whole runs, and the peers run until they are stuck.\n\n{notes}"
@@ -101,7 +104,8 @@ def main(arguments: list[str] | None = None) -> None:
     options = parser.parse_args(arguments)
     jax.config.update("jax_enable_x64", True)
     size = options.size
-    problems = accuracy.choose(cutest_problems.names(*SIZES[size]), options)
+    bounded = (name for name in cutest_problems.names(*SIZES[size]) if name not in UNBOUNDED)
+    problems = accuracy.choose(bounded, options)
     peers = tuple(
         p for p in solvers.MINIMISER_PEERS if size == "small" or p not in solvers.DENSE_PEERS
     )

@@ -131,6 +131,7 @@ def test_peers_keep_to_the_budget(solver):
 def test_a_lower_value_changes_every_verdict():
     def result(f, in_budget=True):
         fields = {"problem": "P", "f0": 100.0, "nfev": 9, "nhev": 0, "trace": [[4, f]]}
+        fields |= {"f_polished": f, "gmax": 0.0}
         return {"P": {**fields, "f": f, "f_in_work": f, "in_budget": in_budget}}
 
     results = {"a": result(2.0), "b": result(2.000001), "c": result(2.00001), "d": result(math.nan)}
@@ -140,6 +141,13 @@ def test_a_lower_value_changes_every_verdict():
     results["late"] = result(1.0, in_budget=False)
     cutest.score(results)
     assert not any(r["P"]["solved"] for r in results.values())
+
+
+def test_the_lowest_value_is_not_solved_if_the_polish_goes_lower():
+    record = {"problem": "P", "f0": 100.0, "f": 2.0, "gmax": 1.0, "nfev": 9, "nhev": 0}
+    record |= {"f_in_work": 2.0, "f_polished": 1.0, "in_budget": True, "trace": None}
+    cutest.score({"a": {"P": record}})
+    assert not record["solved"] and not record["solved_in_work"]
 
 
 def test_profile_ratios():
