@@ -98,8 +98,11 @@ def judge(
     if fixed:
         stuck = found.finished & (request == STUCK)
     # Far out along a null direction all looks narrow beside x, though not so that f can feel it.
-    endless = glance | stuck & (found.shock > found.noise.rounding)
-    lost = asked & _singular(objective, found, ledger, value, signed, ~steady & endless)
+    felt, seen = found.shock > found.noise.rounding, found.directions
+    # What probes took for noise, where a method is stuck in a curved valley, may be its walls.
+    walled = (request == STUCK) & seen.rough & seen.curved
+    endless = jnp.where(steady, walled & felt, glance | stuck & felt)
+    lost = asked & _singular(objective, found, ledger, value, signed, endless)
     status = first_status((lost, Status.UNBOUNDED), (steady, Status.CONVERGED), (stuck, STUCK))
     moved = may_move & (found.drop > 0) & (steady | onward | ~pays)
     run = _stepped(run._replace(status=select(asked, status, run.status)), found, moved)
@@ -118,7 +121,7 @@ def judge(
         hope=zero,
     )
     judged = select(onward | retry, refreshed(monitor, run.nit), monitor)._replace(
-        recheck=jnp.where(onward, found.directions.gain / 4 + level, 0), ledger=ledger
+        recheck=jnp.where(onward, seen.gain / 4 + level, 0), ledger=ledger
     )
     monitor = select(asked, select(glance, glanced, judged), monitor)
     return run, monitor, moved & onward | retry
@@ -138,7 +141,8 @@ def _rule(
     # The solve has got further since the last verdict.
     further = (seen.gain < monitor.recheck) | (ledger.since > 100 * clearly)
     # Below what f resolves the gradient may still lead on, for as long as its promise shrinks.
-    refining = (drop > CLEARLY * noise.level) & further
+    # The search takes this drop itself, so a slight one calls for no second search.
+    refining = (drop > jnp.minimum(CLEARLY**2 * noise.level, clearly)) & further
     # If f will not follow its gradient over so small a gain, their disagreement is the noise.
     hidden = found.contradicted & (seen.gain <= noise.most / 100) & ~clear
     level = ((stake <= clearly) | hidden) & ~(refining & may_move)

@@ -333,7 +333,8 @@ def test_a_steep_wall_is_no_excuse_for_f_to_rise():
     with jax.enable_x64(True):
         fun, x0, data = bench.status.instance("workloads/gmm", 35, "float64")
         sol = ecco.minimize(fun, x0, (data,), history=1000)
-        assert sol.status == Status.UNBOUNDED and sol.fun <= 1.02 * np.nanmin(sol.history.fun)
+        lowest = np.nanmin(sol.history.fun)
+        assert sol.status == Status.UNBOUNDED and sol.fun <= lowest + 0.02 * abs(lowest)
 
 
 def test_an_explicit_gtol_means_only_that():
