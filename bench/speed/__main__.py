@@ -28,7 +28,7 @@ def _parse(arguments: list[str] | None) -> argparse.Namespace:
     add("--solvers", nargs="*", default=["auto", solvers.DEFAULTS, "peers"], metavar="NAME",
         help="ecco methods, single peers, or 'peers'; others show their saved times")  # fmt: skip
     add("--quick", action="store_true", help="only the first workload")
-    add("--cap", type=float, default=10.0, help="CPU seconds before a beaten peer is cut off")
+    add("--cap", type=float, default=4.0, help="CPU seconds before a beaten peer is cut off")
     add("--results", type=Path, default=common.RESULTS, metavar="FOLDER")
     return parser.parse_args(arguments)
 

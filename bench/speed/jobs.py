@@ -1,7 +1,9 @@
 """What a worker does for one workload in one precision."""
 
+import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -45,7 +47,19 @@ def _prepare(workload: str, precision: str, solver: str, gtol: float) -> Runner:
     return solvers.prepare(solver, problem, Stop(BUDGET, False, gtol))
 
 
+@functools.lru_cache(maxsize=1)
+def _checker(workload: str, precision: str) -> Callable[[np.ndarray], np.ndarray]:
+    """A map from each start's answer to f and g there."""
+    problem = load(workload, precision)
+    gradient = derivative(problem, "gradient")[0]
+    if problem.own_args:
+        problem = dataclasses.replace(problem, args=jax.device_get(problem.args))
+    problem = dataclasses.replace(problem, x0=np.asarray(problem.x0))
+    return lambda xs: np.array([gradient(x, problem.member(k)[1]) for k, x in enumerate(xs)])
+
+
 def compile_time(workload: str, precision: str, solver: str, gtol: float) -> Record:
+    _checker(workload, precision)  # So that it does not count against the cap on a run.
     runner = _prepare(workload, precision, solver, gtol)
     return {"compile_seconds": runner.compile_seconds, "phases": runner.phases}
 
@@ -57,7 +71,9 @@ def run_time(workload: str, precision: str, solver: str, gtol: float) -> Record:
     sampled = solver.startswith("scipy") and members > 1
     calls = list(map(problem.member, range(SAMPLE))) if sampled else [(problem.x0, problem.args)]
     answers, seconds = common.run_timed(lambda: [runner.run(*call) for call in calls])
-    values, slopes = _checked(problem, answers)
+    points = np.concatenate([np.atleast_2d(answer.x) for answer in answers])
+    checked = _checker(workload, precision)(points)
+    values, slopes = checked[:, 0], np.abs(checked[:, 1:]).max(axis=1)
     return {
         "run_seconds": seconds * members / SAMPLE if sampled else seconds,
         "sampled": sampled,
@@ -70,17 +86,17 @@ def run_time(workload: str, precision: str, solver: str, gtol: float) -> Record:
     }
 
 
-def _checked(problem: Problem, answers: list[Answer]) -> tuple[np.ndarray, np.ndarray]:
-    """f and max|g| at each answer."""
-    points = np.concatenate([np.atleast_2d(answer.x) for answer in answers])
-    gradient = derivative(problem, "gradient")[0]
-    packed = np.array([gradient(x, problem.member(k)[1]) for k, x in enumerate(points)])
-    return packed[:, 0], np.abs(packed[:, 1:]).max(axis=1)
-
-
 def tolerance(reached: float) -> float:
     """The power of ten that a solver which `reached` this max|g| passes three times over."""
     return max(GTOL, 10.0 ** math.ceil(math.log10(3 * max(reached, GTOL / 10))))
+
+
+def call_time(workload: str, precision: str) -> Record:
+    """The time of a compiled solver that does nothing, and so the least that any can take."""
+    problem = load(workload, precision)
+    idle = problem.over_batch(lambda x0, _: Answer(-x0, x0[0] > 0, 0, 0, 0))
+    run = common.compile_timed(idle, problem.x0, problem.args)[0]
+    return {"call_seconds": common.run_timed(lambda: [run(problem.x0, problem.args)], 0.1)[1]}
 
 
 def gradient_time(workload: str, precision: str) -> Record:

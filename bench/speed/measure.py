@@ -44,7 +44,8 @@ class Course:
         """The workload's terms, and then each solver's record. Earlier `terms` keep their gtol."""
         worker, done = self._workers[0], []
         found = worker.call(PATIENCE, jobs.describe, *self._case)
-        found |= worker.call(PATIENCE, jobs.gradient_time, *self._case)
+        for job in jobs.gradient_time, jobs.call_time:
+            found |= worker.call(PATIENCE, job, *self._case)
         found["gtol"] = terms["gtol"] if terms else self._tolerance(found)
         yield self._named(TERMS, found)
         for solver in (solver for solver in chosen if self._applies(solver, found)):
@@ -92,4 +93,4 @@ def _failure_in(record: Record, cap: float) -> Iterator[None]:
     try:
         yield
     except JobFailed as failure:
-        record["failed"] = str(failure).replace("time cap", f"over {cap:.0f} CPU s")
+        record["failed"] = str(failure).split(":")[0].replace("time cap", f"over {cap:.0f} CPU s")

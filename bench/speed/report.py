@@ -38,7 +38,11 @@ def details(workloads: dict[str, Runs]) -> str:
         return [*cells, f"{100 * record['share']:.4g}%", record["gmax"], *counts, record["f"]]
 
     header = ["Workload", "Solver", "Run", "Trace + lower + XLA", "Within gtol", "max|g|"]
-    rows = [row(w, r) for w, runs in workloads.items() for s, r in runs.items() if s != TERMS]
+    rows = []
+    for workload, runs in workloads.items():
+        rows += [row(workload, record) for solver, record in runs.items() if solver != TERMS]
+        rows.append([workload, "(an empty call)", format_seconds(runs[TERMS]["call_seconds"])])
+        rows[-1] += [None] * 6
     return markdown_table([*header, "nfev", "nhev", "f"], rows)
 
 
