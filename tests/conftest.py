@@ -1,5 +1,6 @@
 """Settings for every test. They go through the environment, so that subprocesses share them."""
 
+import gc
 import os
 from importlib.metadata import version
 
@@ -9,6 +10,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 if version("jaxlib").startswith("0.10."):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+# JAX's caches fill the heap with objects that last, and each full collection walks them all.
+gc.set_threshold(100_000, 20, 100)
 
 import jax  # noqa: E402
 import pytest  # noqa: E402

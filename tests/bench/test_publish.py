@@ -9,7 +9,8 @@ KEY = "problem", "solver"
 
 def run(solver, trace):
     answer = {"f0": 100.0, "f": trace[-1][1], "nfev": 90, "nhev": 0, "in_budget": True, "x": [1.0]}
-    return {"problem": "P", "solver": solver, "trace": trace, **answer}
+    polish = {"gmax": 1e-9, "f_polished": answer["f"]}
+    return {"problem": "P", "solver": solver, "trace": trace, **answer, **polish}
 
 
 def costs(folder):
