@@ -63,7 +63,8 @@ class Auto:
     krylov: Method
     dense_limit: int = dataclasses.field(metadata=STATIC)
     memory_limit: int = dataclasses.field(metadata=STATIC)
-    takes_turns: bool = dataclasses.field(default=True, metadata=STATIC)
+    # For the adjoint circuit: no turns, and with few variables a capacitance for each.
+    one_circuit: bool = dataclasses.field(default=False, metadata=STATIC)
 
     def read(self, objective: Objective, x: PyTree) -> Findings:
         """Read as much of the objective as could change the plan."""
@@ -89,7 +90,7 @@ class Auto:
     def plan(self, objective: Objective, x: PyTree, limits: Limits) -> Relay:
         findings = self.read(objective, x)
         relay = self._relay(findings, objective, x, limits)
-        if relay.rota is not None and not self.takes_turns:
+        if relay.rota is not None and self.one_circuit:
             relay = Relay((relay.methods[relay.rota.dear_first],))
         return dataclasses.replace(relay, signed=findings.signed)
 
@@ -105,7 +106,8 @@ class Auto:
             dense = Method(dense.control, Factored(None), TravelRatio(1, findings.signed))
         # Gauss-Newton takes few steps, and seldom a second derivative.
         fit = findings.curved and not findings.signed
-        if small and (fit or prices.small_hessians_pay) and self._may_be_dense(objective, x):
+        wanted = fit or prices.small_hessians_pay or self.one_circuit
+        if small and wanted and self._may_be_dense(objective, x):
             return Relay((dense,))
         # These learn the curvature for the price of a few Hessians, so none is held in reserve.
         full = self._fits(x, 2) and not on_several_devices(x) and prices.affords_full_capacitors

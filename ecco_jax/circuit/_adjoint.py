@@ -62,7 +62,7 @@ def adjoint(
     """Minimise `fun`, and measure the adjoint circuit at each step with the method's capacitors.
 
     The arguments are those of `minimize`, but `max_steps` sets the size of the result, so it must
-    be a Python integer. `auto` keeps to the kind of step that it starts with.
+    be a Python integer. `auto` keeps to one kind of step: implicit ones, for up to 16 variables.
 
     Raises:
         ValueError: The method changes circuits on the way, as source stepping does.
@@ -81,7 +81,7 @@ def adjoint(
             "circuit. Pass the method that it wraps."
         )
     if isinstance(method, Auto):
-        method = dataclasses.replace(method, takes_turns=False)
+        method = dataclasses.replace(method, one_circuit=True)
     solution = minimize(
         *(fun, x0, args),
         method=method,

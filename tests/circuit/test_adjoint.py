@@ -114,3 +114,15 @@ def test_auto_keeps_to_its_first_kind_of_step(mix, size):
     circuit, expected = adjoint(fun, x0, max_steps=3), ecco.minimize(fun, x0, max_steps=3)
     assert_allclose(circuit.solution.x, expected.x)
     assert_allclose(circuit.charge[3], -expected.grad)
+
+
+def test_few_variables_have_capacitances_though_their_hessian_is_dear():
+    def fun(x):
+        def term(total, t):
+            return total + jnp.sum(jnp.cosh(x - t)), None
+
+        return jax.lax.scan(term, 0.0, jnp.linspace(0, 1, 2000))[0]
+
+    assert "quasi-Newton" in ecco.explain(fun, np.zeros(3))
+    circuit = adjoint(fun, np.zeros(3), max_steps=2)
+    assert_allclose(circuit.voltage[0] * circuit.capacitance[0], circuit.charge[0])
