@@ -16,7 +16,7 @@ from ecco_jax._machine.gauge import SHORT, Gauge, Own, advance, fresh_gauge, sha
 from ecco_jax._machine.noise import CLEARLY, Noise, Probe
 from ecco_jax._numerics.devices import filled_like
 from ecco_jax._numerics.rows import combine, project, stack_of, write_if
-from ecco_jax._numerics.tree import PyTree, dot, largest, scramble, select, sums, where
+from ecco_jax._numerics.tree import PyTree, dot, largest, max_abs, scramble, select, sums, where
 from ecco_jax._problem.objective import Point
 
 # The most entries that the stored directions may have, unless there is only one.
@@ -107,8 +107,12 @@ def seed(state: Directions, units: PyTree, grad: PyTree, complete: Array | bool)
         single = jnp.where(here, jnp.where(state.drive > 0, -units, units), others)
         if complete is True:
             return single
-    top = largest(lambda unit, r: unit * jnp.abs(r), units, state.drive)
-    pull = jax.tree.map(lambda unit, r: -(unit * r) / top, units, state.drive)
+    # Where x and its gradient vanish together, their product would underflow.
+    size = max_abs(state.drive)
+    faint = size < float(jnp.finfo(size.dtype).tiny) ** 0.25
+    drive = optax.tree.scale(1 / where(faint, size, 1.0), state.drive)
+    top = largest(lambda unit, r: unit * jnp.abs(r), units, drive)
+    pull = jax.tree.map(lambda unit, r: -(unit * r) / top, units, drive)
     spread = optax.tree.mul(units, optax.tree.scale(jax.lax.rsqrt(dot(pull, pull)), pull))
     return spread if complete is False else jnp.where(complete, single, spread)
 
