@@ -19,11 +19,19 @@ import pytest  # noqa: E402
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
+# Most of their tests compile a large solve, or start a process that does.
+SLOW_FILES = """
+    test_compilation_cache test_distributed test_docs test_export test_optax_devices
+    test_properties test_sharding test_structured
+""".split()  # noqa: SIM905
+
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """The hard inputs compile a solve for every method. The quick suite keeps the default's."""
     for item in items:
+        if item.path.stem in SLOW_FILES:
+            item.add_marker(pytest.mark.slow)
         if item.path.name in ("test_hard_inputs.py", "test_status.py"):
             params = getattr(getattr(item, "callspec", None), "params", {})
             method = params.get("solve", params.get("method", "auto"))

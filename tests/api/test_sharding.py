@@ -1,12 +1,9 @@
 import subprocess
 import sys
 
-import pytest
-
 from tests.processes import TESTS, environment
 
 
-@pytest.mark.slow
 def test_on_four_devices():
     """The number of devices is fixed when JAX starts, so sharded_checks.py gets its own process."""
     command = [
