@@ -9,6 +9,7 @@ import jax.scipy.optimize
 import optax
 
 from bench.harness.interface import TIGHT, Answer, Stop
+from ecco_jax._problem.traced import is_whole
 
 Objective = Callable[..., jax.Array]
 
@@ -106,7 +107,8 @@ def optimistix_fit(
 def suits_forward_mode(residual: Objective, x: jax.Array) -> bool:
     """Whether a Jacobian can be had by columns, and there are no more of those than rows."""
     try:
-        return jax.eval_shape(lambda x: jax.jvp(residual, (x,), (x,))[1], x).size >= x.size
+        program = jax.make_jaxpr(lambda x: jax.jvp(residual, (x,), (x,))[1])(x)
+        return is_whole(program) and program.out_avals[0].size >= x.size
     except TypeError:
         return False
 

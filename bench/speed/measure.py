@@ -68,9 +68,9 @@ class Course:
         if self._case[1] == "float64":
             return jobs.GTOL
         runs = (self._measure(s, jobs.GTOL, PATIENCE) for s in SCOUTS if self._applies(s, terms))
-        # SciPy sees only a sample of a batch.
-        reached = [run["gmax"] for run in runs if run.get("gmax", -1) >= 0 and not run["sampled"]]
-        return jobs.tolerance(min(reached, default=0))
+        # SciPy sees only a sample of a batch, so it counts only if optax has no answer.
+        reached = [(run["sampled"], run["gmax"]) for run in runs if run.get("gmax", -1) >= 0]
+        return jobs.tolerance(min(reached, default=(False, 0))[1])
 
     def _patience(self, solver: str, done: list[Record]) -> float:
         """CPU seconds for a run. A peer is cut off only once it cannot beat an earlier peer."""
