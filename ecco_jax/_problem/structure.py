@@ -16,6 +16,7 @@ from ecco_jax._problem.reading.lifting import joined
 from ecco_jax._problem.reading.program import PLAIN_CALLS, Program, Unreadable
 from ecco_jax._problem.reading.sparsity import Curvature, Sparsity
 from ecco_jax._problem.reading.terms import Terms, Values
+from ecco_jax._problem.traced import can_lower
 
 
 class Reading:
@@ -148,6 +149,16 @@ class Structure:
         if self.forward_only:
             return Unreadable("patterns are read in reverse mode, which fun does not have")
         return self._reading.sparsity(x, self.traced, memory_limit)
+
+    def has_jacobian(self, x: PyTree) -> bool:
+        """Whether J v can be formed. Through a `custom_vjp` it cannot, though H v may be."""
+
+        def residuals(x: PyTree) -> list[Array]:
+            return self.expand(x).values.residuals
+
+        terms = self.terms(x)
+        assert isinstance(terms, Terms)
+        return not terms.has_reverse_rule or can_lower(lambda x: jax.jvp(residuals, (x,), (x,)), x)
 
     def expand(self, x: PyTree) -> Expansion:
         """The terms around `x`, of an objective that has them."""

@@ -85,6 +85,8 @@ class Auto:
             terms.curved or not isinstance(found, Unreadable)
         ) and not objective.twice_differentiable():
             return Findings(None, Unreadable("JAX cannot differentiate fun twice"))
+        if terms.curved and not structure.has_jacobian(x):
+            return Findings(None, Unreadable("a custom_vjp leaves its residuals no forward mode"))
         return Findings(terms, found)
 
     def plan(self, objective: Objective, x: PyTree, limits: Limits) -> Relay:

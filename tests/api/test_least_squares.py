@@ -87,6 +87,22 @@ def test_explain_names_what_prevents_structure(fun, size, expected):
     assert re.search(expected, ecco.explain(fun, np.ones(size)), re.DOTALL)
 
 
+@jax.custom_vjp
+def reverse_exp(x):
+    return jnp.exp(x)
+
+
+reverse_exp.defvjp(lambda x: (jnp.exp(x),) * 2, lambda y, g: (y * g,))
+
+
+@pytest.mark.parametrize("size", [2, 400])
+def test_residuals_with_a_hessian_but_no_forward_mode(size):
+    mixing = np.eye(size) + np.random.default_rng(0).normal(size=(size, size)) / (4 * size**0.5)
+    sol = ecco.least_squares(lambda x: jax.jit(reverse_exp)(mixing @ x) - 2, np.zeros(size))
+    assert sol.success
+    np.testing.assert_allclose(sol.x, np.linalg.solve(mixing, np.full(size, np.log(2))), atol=1e-8)
+
+
 def test_only_auto_is_explained():
     with pytest.raises(ValueError, match="Only 'auto' reads"):
         ecco.explain(jnp.sum, np.ones(2), method="implicit")

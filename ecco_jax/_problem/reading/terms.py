@@ -21,6 +21,7 @@ from ecco_jax._numerics.tree import total
 from ecco_jax._problem.reading.movement import MOVES
 from ecco_jax._problem.reading.products import contraction
 from ecco_jax._problem.reading.program import Node, Program
+from ecco_jax._problem.traced import primitives
 
 _SAME_ENTRIES = {
     "broadcast_in_dim",
@@ -95,6 +96,12 @@ class Terms:
         self.curved = any(each.value not in linear for each in self.residuals)
         squares = {each.term for each in self.residuals}
         self.others = [t for t in self._terms if t not in squares]
+
+    @property
+    def has_reverse_rule(self) -> bool:
+        """Whether a `custom_vjp` is anywhere in the program."""
+        homes = {id(node.home): node.home for node in self.program.nodes}
+        return any("custom_vjp_call" in primitives(home) for home in homes.values())
 
     def _is_linear(self, node: Node) -> bool:
         varies = [value in self._varying for value in node.inputs]
