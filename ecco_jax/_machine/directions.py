@@ -110,9 +110,10 @@ def seed(state: Directions, units: PyTree, grad: PyTree, complete: Array | bool)
     # Where x and its gradient vanish together, their product would underflow.
     size = max_abs(state.drive)
     faint = size < float(jnp.finfo(size.dtype).tiny) ** 0.25
-    drive = optax.tree.scale(1 / where(faint, size, 1.0), state.drive)
-    top = largest(lambda unit, r: unit * jnp.abs(r), units, drive)
-    pull = jax.tree.map(lambda unit, r: -(unit * r) / top, units, drive)
+    boost = 1 / where(faint, size, 1.0)
+    force = jax.tree.map(lambda unit, r: unit * (boost * r), units, state.drive)
+    top = max_abs(force)
+    pull = jax.tree.map(lambda each: -each / top, force)
     spread = optax.tree.mul(units, optax.tree.scale(jax.lax.rsqrt(dot(pull, pull)), pull))
     return spread if complete is False else jnp.where(complete, single, spread)
 
