@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from ecco_jax._numerics.devices import while_loop
+from ecco_jax._numerics.devices import filled_like, while_loop
 from ecco_jax._numerics.tree import PyTree, dot, select
 
 
@@ -44,7 +44,7 @@ def conjugate_gradients(
     no shift, and reports neither its work nor negative curvature.
     """
     add = optax.tree.add_scale
-    zeros, first = optax.tree.zeros_like(rhs), precondition(rhs)
+    zeros, first = filled_like(rhs), precondition(rhs)
     start = dot(rhs, first)
     goal = tolerance * tolerance * start
 
