@@ -9,7 +9,6 @@ import jax.scipy.optimize
 import optax
 
 from bench.harness.interface import TIGHT, Answer, Stop
-from ecco_jax._problem.traced import is_whole
 
 Objective = Callable[..., jax.Array]
 
@@ -106,11 +105,10 @@ def optimistix_fit(
 
 def suits_forward_mode(residual: Objective, x: jax.Array) -> bool:
     """Whether a Jacobian can be had by columns, and there are no more of those than rows."""
-    try:
-        program = jax.make_jaxpr(lambda x: jax.jvp(residual, (x,), (x,))[1])(x)
-        return is_whole(program) and program.out_avals[0].size >= x.size
-    except TypeError:
-        return False
+    from ecco_jax._problem.traced import can_lower  # Late, so that other peers need no package.
+
+    forward = can_lower(lambda x: jax.jvp(residual, (x,), (x,))[1], x)
+    return forward and jax.eval_shape(residual, x).size >= x.size
 
 
 def _stepped(
