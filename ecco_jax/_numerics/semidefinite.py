@@ -13,7 +13,7 @@ import optax
 from jax import Array
 
 from ecco_jax._numerics import dense
-from ecco_jax._numerics.devices import while_loop
+from ecco_jax._numerics.devices import filled_like, while_loop
 from ecco_jax._numerics.tree import PyTree, dot, select, where
 
 # A matrix that is this far from definite, with ones on its diagonal, had noise there to begin with.
@@ -116,7 +116,7 @@ def by_conjugate_gradients(
         direction = add(scaled, norm / search.norm, direction)
         return _Search(now, best, least, direction, norm, stiffest, search.products + 1)
 
-    zero, first = Solved(optax.tree.zeros_like(rhs), rhs, start == 0), precondition(rhs)
+    zero, first = Solved(filled_like(rhs), rhs, start == 0), precondition(rhs)
     search = _Search(zero, zero, start, first, dot(rhs, first), jnp.zeros_like(start), jnp.int32(0))
     search = while_loop(unfinished, iterate, search)
     return search.best._replace(finished=search.now.finished)

@@ -135,6 +135,20 @@ def test_state_is_sharded_from_init_to_load(kind, tmp_path):
         assert all(leaf.sharding.shard_shape(leaf.shape)[-1] == SIZE // 4 for leaf in long)
 
 
+def test_a_derivative_stays_split_outside_set_mesh():
+    x0, target = place(make_mesh("Explicit"), (START, TARGET), (SPECS, SPECS))
+
+    def solve(target):
+        def wells(x):
+            return sum(jnp.sum(jnp.cosh(x[name] - target[name])) for name in x)
+
+        return ecco.minimize(wells, x0, method="quasi_newton", gtol=1e-9).x
+
+    _, moved = jax.jvp(solve, (target,), (target,))
+    assert_close(moved, TARGET)
+    assert moved["w"].sharding.spec == SPECS["w"]
+
+
 def fit(features, labels):
     return ecco.minimize(logistic, jnp.zeros(3), (features, labels), gtol=1e-12).x
 
