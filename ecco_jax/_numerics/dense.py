@@ -133,19 +133,26 @@ def _eliminate(table: Array) -> Array:
 
 def _swept(table: Array) -> Array:
     """[A⁻¹b | A⁻¹] from [b | A], whose further axes are a batch. It is `_eliminate` in place."""
-    rows, columns = (jax.lax.broadcasted_iota(jnp.int32, table.shape, axis) for axis in (0, 1))
 
     def sweep(table: Array, place: Array) -> tuple[Array, None]:
-        row, own = _entry(table, place, 0), columns == place + 1
-        pivot, column = _entry(row, place + 1, 1), _entry(table, place + 1, 1)
-        row = where(own[:1], 1.0, row) / where(pivot > 0, pivot, jnp.nan)
-        return jnp.where(rows == place, row, jnp.where(own, 0, table) - column * row), None
+        # Entries are written in place, since a choice in each would keep a kernel from vectorising.
+        row, column = _entry(table, place, 0), _entry(table, place + 1, 1)
+        pivot = _entry(row, place + 1, 1)
+        row = _with(row, jnp.ones_like(pivot), place + 1, 1) / where(pivot > 0, pivot, jnp.nan)
+        rest = _with(table, jnp.zeros_like(column), place + 1, 1) - column * row
+        return _with(rest, row, place, 0), None
 
     return scan(sweep, table, jnp.arange(len(table), dtype=jnp.int32))[0]
 
 
 def _entry(array: Array, place: Array, axis: int) -> Array:
     return jax.lax.dynamic_index_in_dim(array, place, axis, allow_negative_indices=False)
+
+
+def _with(array: Array, entry: Array, place: Array, axis: int) -> Array:
+    return jax.lax.dynamic_update_index_in_dim(
+        array, entry, place, axis, allow_negative_indices=False
+    )
 
 
 @jax.custom_batching.custom_vmap
