@@ -26,6 +26,8 @@ CREEPING = -4
 ENDLESS = -5
 
 MAX_TRIALS = 2000
+# This share of f is the later half of its digits in float64. Float32 has none so far out.
+_LATER_DIGITS = 1e-8
 
 
 class Limits(NamedTuple):
@@ -176,6 +178,26 @@ def measure(
     return Measures(trial, stride, quiet, grad_norm, size, optax.tree.size(step))
 
 
+def by_slopes(precision: Precision, monitor: Monitor, old: Point, measures: Measures) -> Measures:
+    """The measures for a solve that seeks a small gradient, which f may not quite agree with.
+
+    An adaptive inner solver gives such a pair. A short step that halves the gradient is judged by
+    its slopes, if f moved only in its later digits. That cannot cycle, as the gradient must fall.
+    """
+    if precision.value > _LATER_DIGITS:
+        return measures
+    trial = measures.trial
+    trusted = jnp.abs(trial.change) <= _LATER_DIGITS * jnp.abs(old.value).astype(trial.change.dtype)
+    trusted &= _is_short(precision, measures) & (2 * measures.grad_norm < monitor.grad_norm)
+    change = jnp.where(trusted, (trial.slope + trial.end_slope) / 2, trial.change)
+    return measures._replace(trial=trial._replace(change=change))
+
+
+def _is_short(precision: Precision, measures: Measures) -> Array:
+    """Whether the step leaves the first fifth of the digits of x alone."""
+    return measures.stride < precision.value**-0.8
+
+
 def leapt(precision: Precision, old: Point, new: Point, trial: Trial) -> Array:
     """Whether a step may have crossed a pole, as that of x + 1/x. The flow never would.
 
@@ -288,7 +310,7 @@ def _account(
     # With an inner solver, f can rise where the slopes at both ends say that it falls.
     excess = trial.change - jnp.maximum(trial.slope, trial.end_slope)
     against = trial.valid & (trial.change > 0) & (excess > jnp.abs(trial.slope) / 10)
-    against &= (excess < noise.most / 100) & (measures.stride < precision.value**-0.8)
+    against &= (excess < noise.most / 100) & _is_short(precision, measures)
     ledger = ledger._replace(scatter=jnp.maximum(ledger.scatter, jnp.where(against, excess, 0)))
     if trial.predicted is not None:
         forecast = (

@@ -230,6 +230,8 @@ def attempt(
     _check_proposal(method, proposal)
     new = proposal.point
     measures = stopping.measure(objective.precision, monitor, old, proposal, parts.time_step)
+    if limits.gtol is not None and _wary(method, limits):
+        measures = stopping.by_slopes(objective.precision, monitor, old, measures)
     trial = measures.trial
     measures = measures._replace(
         trial=trial._replace(valid=_sound(method, objective, limits, monitor, old, new, trial))

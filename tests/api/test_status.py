@@ -342,6 +342,25 @@ def test_an_explicit_gtol_means_only_that():
     assert (sol.success, sol.nit, sol.nfev) == (True, 0, 1) and "gtol" in sol.message
 
 
+@pytest.mark.parametrize("method", ["auto", "quasi_newton"])
+def test_a_gtol_is_reached_where_f_and_its_gradient_slightly_disagree(method):
+    def fun(x, bias):
+        unseen = jax.lax.stop_gradient(bias * jnp.sum(x))
+        return jnp.sum(jnp.cosh(jnp.arange(1, 4) * (x - 1))) + unseen
+
+    with jax.enable_x64(True):
+        for bias in 1e-5, -1e-5:
+            sol = ecco.minimize(fun, np.array([0, 2, 0.5]), (bias,), method=method, gtol=1e-11)
+            assert sol.success and sol.nfev < 15
+            np.testing.assert_allclose(sol.x, 1, rtol=1e-10)
+
+
+def test_a_pole_is_not_leapt_for_a_gtol_when_an_offset_hides_it():
+    with jax.enable_x64(True):
+        sol = ecco.minimize(lambda x: 1e10 + x + 1 / x, 3.0, method="quasi_newton", gtol=1e-8)
+        assert sol.success and sol.x == pytest.approx(1, rel=1e-7)
+
+
 def test_a_solve_with_history_and_its_derivative_pass_debug_nans():
     solve = lambda a: ecco.minimize(lambda x: jnp.cosh(x - a), 0.0, history=100)
     with jax.debug_nans(True):
