@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from ecco_jax._numerics.box import zeroed
 from ecco_jax._numerics.classes import pytree_class
 from ecco_jax._numerics.tree import PyTree
 from ecco_jax._problem.objective import Objective, Point
@@ -46,8 +47,9 @@ class Flow(NamedTuple):
         return self.control.apply(self.state, vector)
 
     def velocity(self) -> PyTree:
-        """dx/dt = -Z⁻¹g."""
-        return optax.tree.scale(-1, self.apply(self.point.grad))
+        """dx/dt = -Z⁻¹g, and zero at a node that a bound holds."""
+        velocity = optax.tree.scale(-1, self.apply(self.point.grad))
+        return zeroed(self.objective.held(self.point), velocity)
 
     def move(self, point: Point, time_step: Array) -> "Flow":
         """The circuit at `point`, reached from here in `time_step`."""

@@ -10,7 +10,8 @@ import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from ecco_jax._numerics import semidefinite
+from ecco_jax._numerics import dense, semidefinite
+from ecco_jax._numerics.box import on_face, shorted
 from ecco_jax._numerics.devices import while_loop
 from ecco_jax._numerics.semidefinite import CLEARLY_NEGATIVE, Solved
 from ecco_jax._numerics.sparse.entries import Factor
@@ -21,6 +22,7 @@ from ecco_jax._solvers.auto import Auto
 
 _DENSE_LIMIT = 256
 _MOST_REFINEMENTS = 1000
+_Product = Callable[[PyTree], PyTree]
 
 
 class Inverse(NamedTuple):
@@ -35,17 +37,21 @@ class Inverse(NamedTuple):
     solve: Callable[[PyTree, float, float], Solved]
 
 
-def inverse_hessian(objective: Objective, x: PyTree, auto: Auto) -> Inverse:
-    """Dense if x is small; else by the factor that `auto` would use, if there is one."""
+def inverse_hessian(objective: Objective, x: PyTree, auto: Auto, held: PyTree | None) -> Inverse:
+    """Dense if x is small; else by the factor that `auto` would use, if there is one.
+
+    The rows and columns of variables that are `held` count as zero.
+    """
+    product = on_face(held, objective.linearize(x))
     if optax.tree.size(x) <= _DENSE_LIMIT and not explicitly_sharded(x):
-        return _dense(objective, x)
+        return _dense(product, x)
     if isinstance(sparsity := auto.read(objective, x).sparsity, Sparsity):
-        return _sparse(objective, x, sparsity)
-    return _matrix_free(objective, x)
+        return _sparse(objective, product, x, sparsity, held)
+    return _matrix_free(product, x, objective.precision.value)
 
 
-def _dense(objective: Objective, x: PyTree) -> Inverse:
-    units, solve_flat = semidefinite.by_eigenvectors(objective.hessian(x))
+def _dense(product: _Product, x: PyTree) -> Inverse:
+    units, solve_flat = semidefinite.by_eigenvectors(dense.matrix_of(product, x))
     unravel = ravel_pytree(x)[1]
 
     def solve(rhs: PyTree, floor: float, slack: float) -> Solved:
@@ -55,16 +61,20 @@ def _dense(objective: Objective, x: PyTree) -> Inverse:
     return Inverse(unravel(units), solve)
 
 
-def _sparse(objective: Objective, x: PyTree, sparsity: Sparsity) -> Inverse:
+def _sparse(
+    objective: Objective, product: _Product, x: PyTree, sparsity: Sparsity, held: PyTree | None
+) -> Inverse:
     assert objective.structure is not None
-    here, product = objective.structure.expand(x), objective.linearize(x)
+    here, still = objective.structure.expand(x), None if held is None else ravel_pytree(held)[0]
     (flat, unravel), eps = ravel_pytree(x), objective.precision.value
     loads = here.terms.weigh(here.weights, here.values.residuals)
     curvature = here.curvature(sparsity, loads, jnp.array(True))
     # The diagonal leaves out what comes through a long sum, and that may be all there is.
     typical = semidefinite.positive_sizes(max_abs(product(scramble(x, 0))) / flat.size)
     units, factor = _damped_factor(
-        lambda damping: sparsity.factor(curvature, here.weights, damping, jnp.ones_like(flat)),
+        lambda damping: sparsity.factor(
+            curvature, here.weights, shorted(still, damping), jnp.ones_like(flat)
+        ),
         semidefinite.positive_sizes(_diagonal(sparsity, curvature), typical),
         eps,
     )
@@ -75,7 +85,7 @@ def _sparse(objective: Objective, x: PyTree, sparsity: Sparsity) -> Inverse:
     def solve(rhs: PyTree, floor: float, slack: float) -> Solved:
         # Forming JᵀJ and damping it cost digits, and products with the true Hessian win them back.
         solved = semidefinite.by_conjugate_gradients(
-            *(product, precondition, unravel(units), rhs),
+            *(product, on_face(held, precondition), unravel(units), rhs),
             goal=eps**0.8,
             floor=floor,
             slack=slack,
@@ -120,8 +130,7 @@ def _damped_factor(
     return units, factor(jnp.maximum(share, 0) * units)
 
 
-def _matrix_free(objective: Objective, x: PyTree) -> Inverse:
-    product, eps = objective.linearize(x), objective.precision.value
+def _matrix_free(product: _Product, x: PyTree, eps: float) -> Inverse:
     units = jax.tree.map(lambda _: jnp.ones((), dtype_of(x)), x)
 
     def solve(rhs: PyTree, floor: float, slack: float) -> Solved:

@@ -21,7 +21,9 @@ _OURS = {
     "x0": "y0 init_params params p0",
     "fun": "fn f func residual_fun",
     "residual": "fun fn f func residual_fun",
-    "bounds": "lower upper",
+    "bounds": "lower upper lb ub",
+    "covariance": "cov pcov hess_inv stderr full_output",
+    "loss": "robust",
 }
 _ADVICE = {
     "jac hess hessp grad value_and_grad jac_sparsity diff_step eps": (
@@ -40,7 +42,8 @@ _ADVICE = {
     "stepsize learning_rate linesearch maxls history_size maxcor tr_options": (
         "Steps are set by method=; see the factories in ecco_jax.methods."
     ),
-    "bounds constraints": "Change variables instead, as with exp or sigmoid, or add a penalty.",
+    "constraints": "There are only bounds=. For others, change variables or add a penalty.",
+    "sigma weights": "Divide each residual by its standard deviation.",
 }
 
 

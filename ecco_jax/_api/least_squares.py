@@ -4,16 +4,16 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ecco_jax._api.keywords import with_advice
 from ecco_jax._api.minimize import minimize
 from ecco_jax._api.solution import Solution
-from ecco_jax._numerics.classes import pytree_class
-from ecco_jax._numerics.tree import PyTree, total
+from ecco_jax._numerics.checks import check_choice, check_range
+from ecco_jax._numerics.tree import PyTree
 from ecco_jax._parts import Scalar
-from ecco_jax._problem.partition import is_numeric
+from ecco_jax._problem.losses import LOSSES, Cost
 from ecco_jax._solvers.plans import AnyMethod
 
 
@@ -25,6 +25,10 @@ def least_squares(
     *,
     method: str | AnyMethod = "auto",
     has_aux: bool = False,
+    loss: str = "linear",
+    f_scale: Scalar = 1.0,
+    bounds: Any = None,
+    covariance: bool = False,
     gtol: Scalar | None = None,
     ftol: Scalar | None = None,
     max_steps: int | Array | None = None,
@@ -37,7 +41,13 @@ def least_squares(
 
     Args:
         residual: Returns any pytree of real or complex arrays; with `has_aux`, a pair of that and
-            aux. The other arguments are those of `minimize`.
+            aux.
+        loss: As in SciPy, "linear", "soft_l1", "huber", "cauchy" or "arctan". For that ρ,
+            f = ½ Σ C² ρ(r² / C²), where C is `f_scale`.
+        f_scale: The size from which a residual counts as an outlier.
+        covariance: Also give the covariance and the standard errors, as SciPy's `curve_fit` does:
+            (JᵀJ)⁻¹ times the variance that the residuals show. The other arguments are those of
+            `minimize`.
 
     Returns:
         A `Solution`, whose `fun` and `grad` are those of f.
@@ -52,10 +62,16 @@ def least_squares(
     """
     if not callable(residual):
         raise TypeError(f"residual must be a function residual(x, *args); got {residual!r:.60}.")
+    check_choice("loss", loss, list(LOSSES))
+    check_range("f_scale", f_scale, 0)
+    # As an array, a new value compiles nothing anew.
+    scale = f_scale if isinstance(f_scale, jax.Array) else np.float64(f_scale)
     return minimize(
-        *(_Cost(residual, bool(has_aux)), x0, args),
+        *(Cost(residual, None if loss == "linear" else scale, loss, bool(has_aux)), x0, args),
         method=method,
         has_aux=has_aux,
+        bounds=bounds,
+        covariance=covariance,
         gtol=gtol,
         ftol=ftol,
         max_steps=max_steps,
@@ -64,36 +80,3 @@ def least_squares(
         record_x=record_x,
         progress=progress,
     )
-
-
-@pytree_class
-class _Cost:
-    """½‖r‖². As a pytree it is the same to `jit` whenever `residual` is, and compiles once."""
-
-    residual: Callable[..., Any]
-    has_aux: bool
-
-    def __call__(self, x: PyTree, *args: Any) -> Any:
-        output = self.residual(x, *args)
-        if not self.has_aux:
-            return _half_sum_of_squares(output)
-        if not (isinstance(output, tuple | list) and len(output) == 2):
-            raise TypeError("With has_aux=True, residual must return a pair (residuals, aux).")
-        return _half_sum_of_squares(output[0]), output[1]
-
-
-def _half_sum_of_squares(residuals: PyTree) -> Array:
-    parts = []
-    for path, leaf in jax.tree.leaves_with_path(residuals):
-        if not is_numeric(leaf) or not jnp.issubdtype(jnp.result_type(leaf), jnp.inexact):
-            found = f"has dtype {jnp.result_type(leaf)}" if is_numeric(leaf) else f"is {leaf!r:.60}"
-            raise TypeError(
-                f"residual(x){jax.tree_util.keystr(path)} {found}; only floating-point arrays can "
-                "be residuals. To return something else beside them, pass has_aux=True."
-            )
-        # Squares overflow half precision long before the residuals do.
-        leaf = jnp.asarray(leaf, jnp.promote_types(jnp.result_type(leaf), jnp.float32))
-        parts += [leaf.real, leaf.imag] if jnp.iscomplexobj(leaf) else [leaf]
-    if not any(part.size for part in parts):
-        raise ValueError("residual returned no numbers, so there is nothing to minimise.")
-    return total(jnp.sum(jnp.square(part)) for part in parts) / 2

@@ -8,10 +8,12 @@ from typing import Any
 import jax
 from jax import Array
 
+from ecco_jax._api.bounds import box_of
+from ecco_jax._api.covariance import prepare_errors
 from ecco_jax._api.keywords import with_advice
 from ecco_jax._api.progress import require_tqdm, with_progress
 from ecco_jax._api.request import Request, per_program, submit
-from ecco_jax._api.sensitivity import point_tangent, zero_tangent
+from ecco_jax._api.sensitivity import face_of, point_tangent, zero_tangent
 from ecco_jax._api.solution import Solution
 from ecco_jax._launch.forms import launch
 from ecco_jax._machine import history as ring
@@ -36,6 +38,8 @@ def minimize(
     *,
     method: str | AnyMethod = "auto",
     has_aux: bool = False,
+    bounds: Any = None,
+    covariance: bool = False,
     gtol: Scalar | None = None,
     ftol: Scalar | None = None,
     max_steps: int | Array | None = None,
@@ -57,8 +61,13 @@ def minimize(
         args: More arguments for `fun`.
         method: A name from `ecco_jax.methods`, or a method.
         has_aux: `fun` returns `(value, aux)`.
-        gtol: Succeed once max|g| ≤ gtol. By default, succeed once no nearby point is lower by more
-            than the noise of f, whatever the scales of f and x.
+        bounds: `(lower, upper)`. Each is None, a number, or a pytree prefix of `x0`; ±inf is no
+            bound. `fun` is never evaluated outside them, and a start that is outside is clipped.
+        covariance: Also give the inverse Hessian, and the roots of its diagonal. They are the
+            covariance and the standard errors if `fun` is a negative log-likelihood.
+        gtol: Succeed once max|g| ≤ gtol, for the projected gradient if there are bounds. By
+            default, succeed once no nearby point is lower by more than the noise of f, whatever
+            the scales of f and x.
         ftol: Stop with `SMALL_DECREASE` once a step changes f by less than this.
         max_steps: The most accepted steps. By default 20,000, or 100,000 with EATSS or a fixed
             step.
@@ -77,7 +86,7 @@ def minimize(
     True [3. 3.]
     """
     method, (x0, rest) = resolve(method), split(x0)
-    limits = make_limits(method, gtol, ftol, max_steps, max_evals)
+    limits = make_limits(method, gtol, ftol, max_steps, max_evals)._replace(box=box_of(bounds, x0))
     check_count("history", history)
     if record_x and not history:
         raise ValueError("record_x=True needs a history to record in: pass history=N too.")
@@ -88,7 +97,11 @@ def minimize(
     def compiled(request: Request) -> Solution:
         return _minimize(request, x0, capacity, bool(record_x), bool(progress))
 
-    solution = submit(compiled, fun, x0, args, has_aux, method, limits, rest)
+    given = fun, x0, args, has_aux, method, limits, rest
+    errors = prepare_errors(*given) if covariance else None
+    solution = submit(compiled, *given)
+    if errors is not None:
+        solution = dataclasses.replace(solution, **errors(solution.x)._asdict())
     return dataclasses.replace(solution, x=rest.around(solution.x))
 
 
@@ -103,9 +116,9 @@ def _minimize(
 
     def simulate(constants: list[Array], start: PyTree, settings: list[Any]) -> Run:
         method, limits = request.method_and_limits(settings)
-        objective = problem.objective(start, constants)
+        objective = problem.objective(start, constants).within(limits.box)
         point = objective.evaluate(start)
-        plan = make_plan(method, objective, start, limits)
+        plan = make_plan(method, objective, start if limits.box is None else point.x, limits)
         run = machine.start(plan, objective, point, limits)
         if capacity:
             first = machine.first_record(run)._replace(x=point.x if record_x else None)
@@ -124,9 +137,10 @@ def _minimize(
     def solve_jvp(primals: tuple, tangents: tuple) -> tuple[Run, Run]:
         run = solve(*primals)
         success = run.status == Status.CONVERGED
-        auto = auto_of(request.method_and_limits(primals[2])[0]) or named.auto()
+        (method, limits), (_, shifts) = map(request.method_and_limits, (primals[2], tangents[2]))
+        auto, face = auto_of(method) or named.auto(), face_of(run.point, limits.box, shifts.box)
         moving, constants, changes = problem.along(primals[0], tangents[0])
-        moved = point_tangent(moving, run.point, success, constants, changes, auto)
+        moved = point_tangent(moving, run.point, success, constants, changes, auto, face)
         return run, zero_tangent(run)._replace(point=moved)
 
     run = solve(*inputs)

@@ -2,18 +2,23 @@
 
 At a minimiser g(x, θ) = 0, so H dx = -(∂g/∂θ) dθ and df = (∂f/∂θ) dθ. Nothing of the path is kept.
 H may be singular, so each right-hand side is judged by itself. If it pushes along a direction in
-which f is flat, the derivative is NaN.
+which f is flat, the derivative is NaN. A variable that a bound holds moves with that bound, and the
+equation is solved for the others.
 """
 
 import functools
 import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 from ecco_jax._api.inverses import inverse_hessian
+from ecco_jax._numerics.box import Box, on_face, zeroed
 from ecco_jax._numerics.semidefinite import squared_size
 from ecco_jax._numerics.tree import PyTree, dot, finite, max_abs, select, total, where
 from ecco_jax._problem.objective import Objective, Point
@@ -41,6 +46,30 @@ def zero_tangent(tree: PyTree) -> PyTree:
     return jax.tree.map(zero, tree)
 
 
+class Face(NamedTuple):
+    """The `box`, the variables it has `held` at a minimiser, and the `motion` it gives them."""
+
+    box: Box
+    held: PyTree
+    motion: PyTree
+
+
+def face_of(point: Point, box: Box | None, tangents: Box | None) -> Face | None:
+    """The face on which `point` lies, when the bounds move by `tangents`."""
+    if box is None or tangents is None:
+        return None
+    point, box = jax.lax.stop_gradient((point, box))
+    held = box.holds(point.x, point.grad)
+
+    def motion(x: Array, g: Array, low: Array, high: Array, *shifts: Any) -> Array:
+        down, up = (jnp.zeros_like(x) if isinstance(s, SymbolicZero) else s for s in shifts)
+        # Of two equal bounds, the one that bears the load.
+        return jnp.where((x <= low) & ((g >= 0) | (x < high)), down, up)
+
+    moves = jax.tree.map(motion, point.x, point.grad, *box, *tangents)
+    return Face(box, held, zeroed(jax.tree.map(jnp.logical_not, held), moves))
+
+
 class _Response:
     """Solves H u = b at a computed minimiser, and tells whether u would hold at the exact one.
 
@@ -48,22 +77,27 @@ class _Response:
     u is tried again at `nearer`, a Newton step on.
     """
 
-    def __init__(self, objective: Objective, point: Point, success: Array, auto: Auto) -> None:
-        self._eps = objective.precision.value
-        self._inverse = inverse_hessian(objective, point.x, auto)
-        self._slope = max_abs(point.grad)
-        grad = _divided(point.grad, self._slope)
+    def __init__(
+        self, objective: Objective, point: Point, success: Array, auto: Auto, held: PyTree | None
+    ) -> None:
+        self._eps, self._held = objective.precision.value, held
+        self._inverse = inverse_hessian(objective, point.x, auto, held)
+        grad = zeroed(held, point.grad)
+        self._slope = max_abs(grad)
+        grad = _divided(grad, self._slope)
         newton = self._inverse.solve(grad, _NOISY * self._eps, math.inf).x
-        nearer = optax.tree.add_scale(point.x, -self._slope, finite(newton))
+        move = optax.tree.scale(-self._slope, zeroed(held, finite(newton)))
+        nearer = objective.moved(point.x, move)
         inside = jnp.isfinite(max_abs(objective.evaluate(nearer).grad))
         self.nearer, self._trusted = select(inside, nearer, point.x), success & inside
-        self._product = objective.linearize(self.nearer)
+        self._product = on_face(held, objective.linearize(self.nearer))
 
     def solve(self, noise: float, _: object, loads: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
         """u or NaN, from b and its change on the way to `nearer`. That change is passed through.
 
         Rounding may have left a share `noise` of b along the flat directions.
         """
+        loads = zeroed(self._held, loads[0]), loads[1]
         size = max_abs(loads[0])
         rhs, change = _divided(loads, size)
         solution, residual, finished = self._inverse.solve(
@@ -106,37 +140,48 @@ def point_tangent(
     constants: list[Array],
     tangents: list[Array],
     auto: Auto,
+    face: Face | None,
 ) -> Point:
     """How the minimiser `point` moves when the problem's `constants` move by `tangents`.
 
     `auto` gives the limits within which the Hessian may be factored.
     """
-    fixed, held = jax.lax.stop_gradient((point, constants))
-    frozen = problem.objective(fixed.x, held)
+    fixed, still = jax.lax.stop_gradient((point, constants))
+    held = None if face is None else face.held
+    frozen = problem.objective(fixed.x, still).within(None if face is None else face.box)
     if not frozen.twice_differentiable():
         raise TypeError(
             "The derivative of a solve needs second derivatives, and JAX cannot differentiate fun "
             "twice. Give fun a custom_jvp, or wrap the solve's inputs in jax.lax.stop_gradient."
         )
-    response, eps = _Response(frozen, fixed, success, auto), frozen.precision.value
+    response, eps = _Response(frozen, fixed, success, auto, held), frozen.precision.value
+
+    def driven(function: Callable[..., PyTree], x: PyTree, constants: list[Array]) -> PyTree:
+        """The change of `function` while the free variables stand still."""
+        if face is None:
+            return jax.jvp(lambda c: function(x, c), (constants,), (tangents,))[1]
+        return jax.jvp(function, (x, constants), (face.motion, tangents))[1]
 
     def load(x: PyTree, constants: list[Array]) -> PyTree:
-        pull = jax.jvp(lambda c: problem.gradient(x, c), (constants,), (tangents,))[1]
-        return optax.tree.scale(-1, pull)
+        return zeroed(held, optax.tree.scale(-1, driven(problem.gradient, x, constants)))
 
     # The transposable product lets derivatives of any order see how H varies.
     def product(pair: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-        bent = jax.jvp(lambda x: problem.gradient(x, constants), (point.x,), pair[:1])[1]
-        return _tied((bent, pair[1]))
+        move = zeroed(held, pair[0])
+        bent = jax.jvp(lambda x: problem.gradient(x, constants), (point.x,), (move,))[1]
+        return _tied((zeroed(held, bent), pair[1]))
 
-    change = optax.tree.sub(load(response.nearer, held), load(fixed.x, held))
+    change = optax.tree.sub(load(response.nearer, still), load(fixed.x, still))
     # A tangent's load is small along any weak direction, so little of it may be dropped. A
     # cotangent is not, and is often the small sum of large terms.
     forward, backward = (functools.partial(response.solve, eps**power) for power in (0.7, 0.4))
     loads = _tied((load(point.x, constants), change))
     dx, _ = _tied(jax.lax.custom_linear_solve(product, loads, forward, backward, symmetric=True))
-    _, (dvalue, _) = jax.jvp(lambda c: problem.call(point.x, c), (constants,), (tangents,))
+    dgrad, (dvalue, _) = optax.tree.scale(0, dx), driven(problem.call, point.x, constants)
+    if face is not None:
+        dx = jax.tree.map(jnp.where, held, face.motion, dx)
+        force = jax.jvp(problem.gradient, (point.x, constants), (dx, tangents))[1]
+        dgrad = jax.tree.map(jnp.where, held, force, dgrad)
     _, (_, daux) = jax.jvp(problem.call, (point.x, constants), (dx, tangents))
     guard = where(success, jnp.ones_like(point.value), jnp.nan)
-    dgrad = optax.tree.scale(0, dx)
     return Point(dx, dvalue * guard, dgrad, daux)

@@ -74,10 +74,15 @@ class Solution(Outcome):
         nhev: Hessian-vector products. A dense Hessian counts as n.
         history: A `Record` of the latest steps, oldest first, if one was asked for.
         cause: What `message` needs besides the status. Its values are the solver's own.
+        covariance: With `covariance=True`, a matrix in the order of `ravel_pytree(x)`; else None.
+        stderr: The roots of its diagonal, shaped like x. A variable that f does not determine has
+            an infinite one, and a variable on a bound has 0.
     """
 
     history: Record | None
     cause: Array | None = None
+    covariance: Array | None = None
+    stderr: PyTree = None
 
     def _cause(self) -> Any:
         return 0 if self.cause is None else self.cause

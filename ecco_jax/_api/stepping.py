@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ecco_jax._api import migration
+from ecco_jax._api.bounds import box_of
 from ecco_jax._api.keywords import with_advice
 from ecco_jax._api.request import Request, per_program, submit
 from ecco_jax._api.solution import Outcome
@@ -17,12 +18,14 @@ from ecco_jax._machine import trial as machine
 from ecco_jax._machine.history import Record
 from ecco_jax._machine.ledger import cause_in
 from ecco_jax._machine.status import Status
-from ecco_jax._machine.trial import Run
+from ecco_jax._machine.stopping import Limits
+from ecco_jax._machine.trial import Plan, Run
 from ecco_jax._numerics.classes import pytree_class
-from ecco_jax._numerics.tree import PyTree, select
+from ecco_jax._numerics.devices import seldom
+from ecco_jax._numerics.tree import PyTree, largest, select
 from ecco_jax._parts import Scalar
 from ecco_jax._problem.modules import split
-from ecco_jax._problem.objective import Point
+from ecco_jax._problem.objective import Objective, Point, unclamped
 from ecco_jax._problem.partition import is_array, partition
 from ecco_jax._problem.tracing import Problem
 from ecco_jax._solvers.plans import AnyMethod, auto_of, make_limits, make_plan, resolve
@@ -86,6 +89,7 @@ def init(
     *,
     method: str | AnyMethod = "auto",
     has_aux: bool = False,
+    bounds: Any = None,
     gtol: Scalar | None = None,
 ) -> State:
     """The state at `x0`, for `step`. The arguments are those of `minimize`.
@@ -99,7 +103,7 @@ def init(
     True 2.0000
     """
     method, (x0, rest) = resolve(method), split(x0)
-    limits = make_limits(method, gtol, None, _NO_LIMIT)
+    limits = make_limits(method, gtol, None, _NO_LIMIT)._replace(box=box_of(bounds, x0))
     state = submit(lambda request: _init(request, x0), fun, x0, args, has_aux, method, limits, rest)
     return _with(state, rest.around(state.x))
 
@@ -112,15 +116,16 @@ def step(
     *,
     method: str | AnyMethod = "auto",
     has_aux: bool = False,
+    bounds: Any = None,
     gtol: Scalar | None = None,
     ftol: Scalar | None = None,
     max_steps: int | Array | None = None,
 ) -> tuple[State, Record]:
     """Take one accepted step, with as many trials as its search needs.
 
-    Pass the `fun`, `args`, `method` and `has_aux` that `init` got; numeric settings of the method
-    may change. The other arguments are those of `minimize`. A state that stopped at `max_steps`
-    goes on if that is raised.
+    Pass the `fun`, `args`, `method`, `has_aux` and `bounds` that `init` got; numeric settings of
+    the method may change. The other arguments are those of `minimize`. A state that stopped at
+    `max_steps` goes on if that is raised. One that lies outside `bounds` starts again on them.
 
     Returns:
         The new state, and a `Record` of the step. If no step was taken, its `trials` is 0.
@@ -131,8 +136,8 @@ def step(
             "Note that step returns a pair (state, info)."
         )
     method = resolve(method)
-    limits = make_limits(method, gtol, ftol, max_steps)
     x, rest = split(state.x, warn=False)
+    limits = make_limits(method, gtol, ftol, max_steps)._replace(box=box_of(bounds, x))
     bare = _with(state, x)
     state, record = submit(
         lambda request: _step(request, bare), fun, x, args, has_aux, method, limits, rest
@@ -140,13 +145,36 @@ def step(
     return _with(state, rest.around(state.x)), record
 
 
+def _each_point(change: Callable[[Point], Point], tree: PyTree) -> PyTree:
+    def is_point(node: object) -> bool:
+        return isinstance(node, Point)
+
+    return jax.tree.map(lambda n: change(n) if is_point(n) else n, tree, is_leaf=is_point)
+
+
+def _stored(run: Run) -> PyTree:
+    """What a state keeps of the run. It has the same arrays with bounds as without."""
+    return _each_point(unclamped, (run.memory, run.best))
+
+
 def _state_of(problem: Problem, run: Run) -> State:
     # A solve that has ended shows its best point, as `minimize` does.
-    point = select(run.status == Status.RUNNING, run.point, machine.answer(run))
+    point = select(run.status == Status.RUNNING, unclamped(run.point), machine.answer(run))
     counts = run.status, run.nit, run.nfev, run.nhev
-    return State(
-        *problem.to_user(point), *counts, (run.memory, run.best), jnp.int32(FORMAT_VERSION)
-    )
+    return State(*problem.to_user(point), *counts, _stored(run), jnp.int32(FORMAT_VERSION))
+
+
+def _brought_inside(plan: Plan, objective: Objective, run: Run, limits: Limits) -> Run:
+    """The run, started again on the bounds if it lies outside them."""
+    if objective.box is None:
+        return run
+
+    def restart(run: Run) -> Run:
+        point = objective.recounted().evaluate(run.point.x)
+        return plan.start(objective, run._replace(point=point, nfev=run.nfev + 1), limits)
+
+    outside = largest(lambda each: each, objective.box.outside(run.point.x))
+    return machine.with_sound_bounds(seldom(outside, restart, run), limits)
 
 
 def _signature(tree: PyTree) -> tuple[Any, ...]:
@@ -179,9 +207,9 @@ def _fitted(memory: PyTree, wanted: PyTree, auto: bool) -> PyTree:
 def _init(request: Request, x0: PyTree) -> State:
     problem, (method, limits) = request.problem(x0), request.method_and_limits()
     start = problem.start(x0)
-    objective = problem.objective(start)
+    objective = problem.objective(start).within(limits.box)
     point = objective.evaluate(start)
-    plan = make_plan(method, objective, start, limits)
+    plan = make_plan(method, objective, point.x, limits)
     return _state_of(problem, machine.start(plan, objective, point, limits))
 
 
@@ -189,14 +217,16 @@ def _init(request: Request, x0: PyTree) -> State:
 def _step(request: Request, state: State) -> tuple[State, Record]:
     problem, (method, limits) = request.problem(state.x), request.method_and_limits()
     point: Point = problem.to_working(state.x, state.fun, state.grad, state.aux)
-    objective = problem.objective(point.x)
+    objective = problem.objective(point.x).within(limits.box)
+    point = objective.clamped(point)
     plan = make_plan(method, objective, point.x, limits)
-    fresh = jax.eval_shape(lambda: machine.start(plan, objective, point, limits))
-    memory = _fitted(state.memory, (fresh.memory, fresh.best), auto_of(method) is not None)
+    fresh = jax.eval_shape(lambda: _stored(machine.start(plan, objective, point, limits)))
+    memory = _fitted(state.memory, fresh, auto_of(method) is not None)
+    memory = _each_point(objective.clamped, memory)
     resumed = (state.status == Status.MAX_STEPS) & (state.nit < limits.max_steps)
     status = select(resumed, Status.RUNNING, state.status)
     run = Run(point, status, state.nit, state.nfev, state.nhev, *memory)
-    run = plan.resume(objective, run, limits)
+    run = plan.resume(objective, _brought_inside(plan, objective, run, limits), limits)
     run = run._replace(last=machine.first_record(run))
     run = machine.advance(plan, objective, run, limits, steps=1)
     assert run.last is not None

@@ -93,13 +93,20 @@ def no_directions(point: Point) -> Directions:
     return Directions(rows, rows, jnp.int32(0), point.grad, zeros, zero, *faults, fresh_gauge(zero))
 
 
-def seed(state: Directions, units: PyTree, grad: PyTree, complete: Array | bool) -> PyTree:
+def seed(
+    state: Directions,
+    units: PyTree,
+    grad: PyTree,
+    complete: Array | bool,
+    turns: Array | None = None,
+) -> PyTree:
     """The first probe of the next direction. `units` are moves of like bend, for each variable.
 
-    A `complete` survey takes the variables in turn. Any other follows conjugate gradients.
+    A `complete` survey takes the variables in order, or by their `turns`. Any other follows
+    conjugate gradients.
     """
     if complete is not False:
-        index = jnp.arange(units.size, dtype=jnp.int32)
+        index = jnp.arange(units.size, dtype=jnp.int32) if turns is None else turns
         here, still = index == state.done, grad == 0
         # Those with no gradient are mixed, since x y is flat along each axis and yet a saddle.
         mixed = jnp.any(here & still) & still & (index > state.done)
@@ -129,9 +136,15 @@ def stirred(state: Directions, units: PyTree, noise: Noise) -> Directions:
 
 
 def absorb(
-    state: Directions, noise: Noise, point: Point, probe: Probe, complete: Array | bool
+    state: Directions,
+    noise: Noise,
+    point: Point,
+    probe: Probe,
+    complete: Array | bool,
+    one_sided: Array | bool = False,
 ) -> Absorbed:
-    """Take in a probe along the current direction."""
+    """Take in a probe along the current direction. If that is `one_sided`, a bound lies behind."""
+    before = state, noise
     shares = project(state.steps, probe.turn)
     step = optax.tree.sub(probe.step, combine(shares, state.steps))
     turn = optax.tree.sub(probe.turn, combine(shares, state.turns))
@@ -184,4 +197,11 @@ def absorb(
     # A drop that the slopes do not bear out may be chance, and would move x along a null direction.
     chance = jnp.where(shape.outside, noise.chance(height) / 2, 0)
     blur = jnp.maximum(jnp.maximum(noise.whole, shape.blur), chance)
+    if one_sided is not False:
+        rise = jnp.where(finite, slope + jnp.minimum(bend, 0) / 2, probe.slope)
+        barred = one_sided & (rise > jnp.where(done, 0, CLEARLY * before[1].level))
+        passed = before[0]._replace(
+            done=before[0].done + 1, gauge=fresh_gauge(jnp.zeros_like(bend))
+        )
+        (state, noise), done = select(barred, (passed, before[1]), (state, noise)), done | barred
     return Absorbed(state, noise, retry, done, done & ~convex, blur)

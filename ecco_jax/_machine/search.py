@@ -19,6 +19,8 @@ from ecco_jax._machine import directions
 from ecco_jax._machine.directions import Directions
 from ecco_jax._machine.gauge import aim
 from ecco_jax._machine.noise import CLEARLY, Noise, Probe
+from ecco_jax._machine.walls import Walls
+from ecco_jax._numerics.box import zeroed
 from ecco_jax._numerics.devices import filled_like, switch
 from ecco_jax._numerics.packing import packed_loop
 from ecco_jax._numerics.tree import (
@@ -119,7 +121,11 @@ class Search:
             self._eps, self._restore = ravel_pytree(jax.tree.map(jnp.full_like, point.x, epsilons))
             self._complete = size <= ALWAYS_COMPLETE or effort >= size
         self._count = size if self._complete is True else jnp.minimum(effort, size)
-        self._here = point._replace(x=self._flatten(point.x), grad=self._flatten(point.grad))
+        self._walls: Walls | None = None
+        if objective.box is not None:
+            self._walls = Walls(objective.box, point, self._flatten, self._complete)
+            self._count = jnp.minimum(self._count, self._walls.count)
+        self._here = point._replace(x=self._flatten(point.x), grad=self._gradient(point))
         self._length = where(length > 0, length, 1.0)
 
     def run(self, noise: Noise, most: Array) -> Findings:
@@ -135,13 +141,23 @@ class Search:
             (state, self._point),
         )
         found = state.directions
+        culprit = found.culprit if self._walls is None else self._walls.variable(found.culprit)
         sizes = jax.tree.map(lambda x: jnp.maximum(jnp.abs(x), self._length), here.x)
         return Findings(
             *(best, state.drop, found, max_abs(optax.tree.div(found.newton, sizes))),
             *(state.noise, state.shock, state.contradicted),
-            jnp.where(self._complete, found.culprit, -1),
+            jnp.where(self._complete, culprit, -1),
             *(state.stage == _STAGES, state.evaluations),
         )
+
+    def _gradient(self, point: Point) -> PyTree:
+        return self._flatten(point.grad) if self._walls is None else self._walls.gradient(point)
+
+    def _seed(self, found: Directions, units: PyTree) -> PyTree:
+        walls, given = self._walls, (found, units, self._here.grad, self._complete)
+        if walls is None:
+            return directions.seed(*given)
+        return walls.facing(directions.seed(*given, walls.turns))
 
     def _lap(self, carry: tuple[_State, Point]) -> tuple[_State, Point]:
         state, best = carry
@@ -167,7 +183,7 @@ class Search:
     def _probe(self, new: Point) -> Probe:
         here = self._here
         step = optax.tree.sub(self._flatten(new.x), here.x)
-        turn = optax.tree.sub(self._flatten(new.grad), here.grad)
+        turn = optax.tree.sub(self._gradient(new), here.grad)
         slope, bend = sums(optax.tree.mul(here.grad, step), optax.tree.mul(step, turn))
         change = (new.value - here.value).astype(slope.dtype)
         change = where(jnp.isfinite(change) & jnp.isfinite(bend), change, jnp.inf)
@@ -181,7 +197,8 @@ class Search:
             return sign * multiple * (1 + share) * jnp.abs(x)
 
         x = self._here.x
-        return jax.tree.map(leaf, x, self._here.grad, self._eps, scramble(x, index))
+        move = jax.tree.map(leaf, x, self._here.grad, self._eps, scramble(x, index))
+        return zeroed(self._walls and self._walls.touched, move)
 
     def _units(self, turns: PyTree, multiple: Array, noise: Noise) -> PyTree:
         """For each variable, a guess at the move that bends f as much as a probe should."""
@@ -209,6 +226,7 @@ class Search:
         units, found = self._units(turns, multiple, noise), state.directions
         if self._complete is not True:
             found = directions.stirred(found, units, noise)
+            found = found._replace(drive=zeroed(self._walls and self._walls.closed, found.drive))
         # If nothing changed, f is computed in a lower precision than x has. Find out how low.
         eps = max(jax.tree.leaves(self._objective.precision.x))
         numb = (jump == 0) & (max_abs(probe.turn) == 0) & (max_abs(probe.step) > 0)
@@ -216,7 +234,7 @@ class Search:
         longer = jnp.where(numb, eps**-0.19 * multiple, multiple)
         tries = state.tries + (~numb).astype(jnp.int32)
         over = tries >= JIGGLES
-        first = directions.seed(found, units, self._here.grad, self._complete)
+        first = self._seed(found, units)
         return state._replace(
             stage=state.stage + over.astype(jnp.int32),
             tries=jnp.where(over, 0, tries),
@@ -229,11 +247,12 @@ class Search:
         )
 
     def _after_direction(self, state: _State, probe: Probe) -> _State:
-        complete = self._complete
+        complete, walls = self._complete, self._walls
+        one_sided = False if walls is None else walls.one_sided(state.directions.done)
         found, noise, retry, done, flat, blur = directions.absorb(
-            state.directions, state.noise, self._here, probe, complete
+            state.directions, state.noise, self._here, probe, complete, one_sided
         )
-        move = select(done, directions.seed(found, state.units, self._here.grad, complete), retry)
+        move = select(done, self._seed(found, state.units), retry)
         over = found.done >= self._count
         if complete is not True:
             # Conjugate gradients would only find a flat direction again.

@@ -16,6 +16,7 @@ class Status(enum.IntEnum):
     STALLED = 3
     NONFINITE = 4
     UNBOUNDED = 5
+    INVALID_BOUNDS = 6
 
     @property
     def message(self) -> str:
@@ -63,4 +64,8 @@ _MESSAGES = {
     ),
     Status.NONFINITE: "x, f or its gradient is NaN or infinite, at x0 or after a fixed step.",
     Status.UNBOUNDED: "f kept falling, so there is probably no minimum; x is the best point found.",
+    Status.INVALID_BOUNDS: (
+        "A lower bound lies above its upper one, or a bound is NaN, so no step was taken. Check "
+        "bounds=(lower, upper); outside jit and vmap, the error names the variable."
+    ),
 }

@@ -15,9 +15,10 @@ from ecco_jax._machine.ledger import Ledger, open_ledger
 from ecco_jax._machine.noise import Noise
 from ecco_jax._machine.search import ALWAYS_COMPLETE
 from ecco_jax._machine.status import Status
+from ecco_jax._numerics.box import Box
 from ecco_jax._numerics.tree import clip, max_abs, maxima, sums, where
 from ecco_jax._parts import Forecast, Proposal, Scalar, Trial, shortest
-from ecco_jax._problem.objective import Point, Precision
+from ecco_jax._problem.objective import Point, Precision, whole_gradient
 
 # Statuses that stop the loop for a verdict. Users never see them.
 SETTLED = -2
@@ -31,12 +32,13 @@ _LATER_DIGITS = 1e-8
 
 
 class Limits(NamedTuple):
-    """The user's stopping settings. None turns one off; for `gtol` it selects the verdict."""
+    """The user's limits and bounds. None turns one off; for `gtol` it selects the verdict."""
 
     gtol: Scalar | None
     ftol: Scalar | None
     max_steps: int | Array
     max_evals: int | Array | None = None
+    box: Box | None = None
 
 
 class Monitor(NamedTuple):
@@ -149,8 +151,8 @@ def measure(
     step = jax.tree.map(jnp.subtract, new.x, old.x)
     tiny, each = float(jnp.finfo(dtype).tiny), jax.tree.map
     slope, end_slope, resolution = sums(
-        each(jnp.multiply, old.grad, step),
-        each(jnp.multiply, new.grad, step),
+        each(jnp.multiply, whole_gradient(old), step),
+        each(jnp.multiply, whole_gradient(new), step),
         precision.rounding(old),
     )
 

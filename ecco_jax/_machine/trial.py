@@ -29,7 +29,7 @@ from ecco_jax._numerics.tree import (
     typical_size,
 )
 from ecco_jax._parts import ERROR, MODEL, Flow, Method, Proposal, Trial, part_name
-from ecco_jax._problem.objective import UNLIMITED, Objective, Point
+from ecco_jax._problem.objective import UNLIMITED, Objective, Point, unclamped
 
 
 class Run(NamedTuple):
@@ -77,7 +77,15 @@ def start(plan: Plan, objective: Objective, point: Point, limits: Limits) -> Run
     run = plan.start(
         objective, Run(point, jnp.int32(Status.RUNNING), zero, zero + 1, zero, ()), limits
     )
-    return _enforce_limits(run, limits)
+    return _enforce_limits(with_sound_bounds(run, limits), limits)
+
+
+def with_sound_bounds(run: Run, limits: Limits) -> Run:
+    """The run, which has ended if its bounds admit no point."""
+    if limits.box is None:
+        return run
+    refused = jnp.int32(Status.INVALID_BOUNDS)
+    return run._replace(status=jnp.where(limits.box.is_sound(), run.status, refused))
 
 
 def first_record(run: Run) -> Record:
@@ -104,8 +112,8 @@ def advance(
 def answer(run: Run) -> Point:
     """The point to report: the current one if it converged, else the lowest."""
     if run.best is None:
-        return run.point
-    return select(run.status == Status.CONVERGED, run.point, run.best)
+        return unclamped(run.point)
+    return unclamped(select(run.status == Status.CONVERGED, run.point, run.best))
 
 
 def cause(run: Run, limits: Limits) -> Array:

@@ -36,7 +36,7 @@ def check_dense_size(name: str, x: PyTree, memory_limit: int) -> None:
 
 
 def matrix_of(product: Callable[[PyTree], PyTree], x: PyTree) -> Array:
-    """The symmetric matrix with this `product`, in the order of `ravel_pytree(x)`."""
+    """The transpose of the matrix with this `product`, in the order of `ravel_pytree(x)`."""
     flat, unravel = ravel_pytree(x)
     size = flat.size
 
@@ -54,7 +54,7 @@ def matrix_of(product: Callable[[PyTree], PyTree], x: PyTree) -> Array:
     if blocks == 1:
         return jax.vmap(column)(indices)
     columns = jax.lax.map(jax.vmap(column), indices.reshape(blocks, width))
-    return columns.reshape(-1, size)[:size]
+    return columns.reshape(blocks * width, -1)[:size]
 
 
 def times(a: Array, b: Array) -> Array:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ecco_jax._numerics import dense
+from ecco_jax._numerics.box import Box, zeroed
 from ecco_jax._numerics.tree import PyTree
 from ecco_jax._problem.structure import Structure
 
@@ -17,12 +18,42 @@ UNLIMITED = 2**31 - 1
 
 
 class Point(NamedTuple):
-    """A position `x` with the objective's `value`, `grad` and `aux` there."""
+    """A position `x` with the objective's `value`, `grad` and `aux` there.
+
+    In a solve with bounds, `grad` is the projected gradient, and `aux` is `Diodes`.
+    """
 
     x: PyTree
     value: Array
     grad: PyTree
     aux: PyTree = None
+
+
+class Diodes(NamedTuple):
+    """The `current` that the bounds take of the gradient, beside the objective's own `aux`."""
+
+    current: PyTree
+    aux: PyTree
+
+
+def unclamped(point: Point) -> Point:
+    """The point with the objective's own gradient and aux."""
+    if not isinstance(point.aux, Diodes):
+        return point
+    grad = jax.tree.map(jnp.add, point.grad, point.aux.current)
+    return point._replace(grad=grad, aux=point.aux.aux)
+
+
+def whole_gradient(point: Point) -> PyTree:
+    """The gradient with the diodes' current. That is kept finite, which for √x at 0 it is not."""
+    if not isinstance(point.aux, Diodes):
+        return point.grad
+
+    def leaf(grad: Array, current: Array) -> Array:
+        most = float(jnp.finfo(grad.dtype).max) ** 0.5
+        return grad + jnp.maximum(jnp.minimum(current, most), -most)
+
+    return jax.tree.map(leaf, point.grad, point.aux.current)
 
 
 class Precision(NamedTuple):
@@ -46,6 +77,7 @@ class Objective:
     Attributes:
         structure: What can be read from f's program, or None if it has none that JAX can see.
         source: The gradient of a linear term that has been added to that program, or None.
+        box: The bounds, or None. Each is a diode, which clamps a node that the flow pushes on it.
     """
 
     def __init__(
@@ -62,6 +94,7 @@ class Objective:
         self.twice_differentiable = twice_differentiable
         self.structure = structure
         self.source: PyTree = None
+        self.box: Box | None = None
         self.evaluations: Array | int = 0
         self.products: Array | int = 0
         # The work that is left for a trial which can choose how much to do.
@@ -72,6 +105,28 @@ class Objective:
         fresh = copy.copy(self)
         fresh.evaluations, fresh.products, fresh.allowance = 0, 0, UNLIMITED
         return fresh
+
+    def within(self, box: Box | None) -> "Objective":
+        """The function with these bounds, so far as they admit a point."""
+        bounded = self.recounted()
+        bounded.box = None if box is None else box.mended()
+        return bounded
+
+    def clamped(self, point: Point) -> Point:
+        """A point of the objective's own, as the parts see it."""
+        if self.box is None:
+            return point
+        held = self.box.holds(point.x, point.grad)
+        current = zeroed(jax.tree.map(jnp.logical_not, held), point.grad)
+        return point._replace(grad=zeroed(held, point.grad), aux=Diodes(current, point.aux))
+
+    def held(self, point: Point) -> PyTree | None:
+        """For each variable, whether a bound holds it at `point`. Without bounds it is None."""
+        return None if self.box is None else self.box.holds(point.x, point.grad)
+
+    def moved(self, x: PyTree, step: PyTree) -> PyTree:
+        """x + `step`, so far as the bounds allow."""
+        return jax.tree.map(jnp.add, x, step) if self.box is None else self.box.moved(x, step)
 
     def _adjusted(self, adjust: Callable[[Point], Point], source: PyTree) -> "Objective":
         """The function whose points are `adjust` of this one's, which adds `source` to g."""
@@ -85,9 +140,14 @@ class Objective:
         self.products += products
 
     def evaluate(self, x: PyTree) -> Point:
-        """Value and gradient at `x`, which is first rounded to the user's dtypes."""
+        """Value and gradient at `x`, which is first clipped, and rounded to the user's dtypes."""
         self.charge(evaluations=1)
-        return self._evaluate(x)
+        if self.box is None:
+            return self._evaluate(x)
+        point = self.clamped(self._evaluate(self.box.confine(x)))
+        return point._replace(
+            x=jax.tree.map(lambda a, b: jnp.where(jnp.isnan(a), a, b), x, point.x)
+        )
 
     def hvp(self, x: PyTree, vector: PyTree) -> PyTree:
         """One Hessian-vector product."""

@@ -10,7 +10,7 @@ from jax import Array
 
 from ecco_jax._numerics.devices import when
 from ecco_jax._numerics.sparse.choice import TooLarge
-from ecco_jax._numerics.tree import PyTree, dtype_of
+from ecco_jax._numerics.tree import PyTree, dtype_of, finite
 from ecco_jax._problem import forward
 from ecco_jax._problem.reading.lifting import joined
 from ecco_jax._problem.reading.program import PLAIN_CALLS, Program, Unreadable
@@ -124,6 +124,18 @@ class Expansion:
     def plus_second(self, exact: Array, add: Callable[[PyTree], PyTree], first: PyTree) -> PyTree:
         """`add(first)`, unless S is zero: there are no other terms, and no load is `exact`."""
         return add(first) if self.terms.others else when(exact, add, first)
+
+    def model(self, loads: Sequence[Array], exact: Array) -> Callable[[PyTree], PyTree]:
+        """The map from v to (JᵀW J + S) v."""
+        first, second = self.gauss_newton(), self.second(loads)
+
+        def product(vector: PyTree) -> PyTree:
+            def add(part: PyTree) -> PyTree:
+                return jax.tree.map(jnp.add, part, finite(second(vector)))
+
+            return self.plus_second(exact, add, first(vector))
+
+        return product
 
     def curvature(self, sparsity: Sparsity, loads: Sequence[Array], exact: Array) -> Curvature:
         """See `Sparsity.curvature`."""

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ecco_jax._numerics.box import Box
+
 # A difference must be this many times the noise of f before its step stops widening.
 _RESOLVED = 1e3
 _MOST_RESIZES = 12
@@ -56,6 +58,7 @@ class Differences:
         floor: For each variable, the size below which its step stops shrinking.
         widths: For each variable, the distance over which f changes shape, where that is far less
             than the variable's size; elsewhere infinity.
+        box: The bounds, which may be infinite. `fun` is called only within them.
         noise: The measured noise of f, or None. Once it is known, differences are of fourth order.
     """
 
@@ -63,6 +66,7 @@ class Differences:
     eps: float
     floor: np.ndarray
     widths: np.ndarray
+    box: Box
     noise: float | None = None
 
     def gradient(self, x: np.ndarray, value: float) -> np.ndarray:
@@ -104,7 +108,10 @@ class Differences:
             bend = self.stencil(x, value, index, self.eps ** (1 / 3) * size).bend
             if height < bend * (_NARROW * size) ** 2 < math.inf:
                 widths[index] = math.sqrt(height / bend)
-        return dataclasses.replace(self, widths=widths)
+        # Within narrow bounds, f has no room to change shape over more than their distance.
+        extent = self.box.upper - self.box.lower
+        narrow = (extent > 0) & (extent < _NARROW * np.maximum(np.abs(x), self.floor))
+        return dataclasses.replace(self, widths=np.fmin(widths, np.where(narrow, extent, np.inf)))
 
     def _width(self, x: np.ndarray, value: float, index: int) -> float:
         """A narrow feature grows smooth as the step shrinks. Noise and kinks do not."""
@@ -128,7 +135,8 @@ class Differences:
         """The shape of f along one variable, or None if it does not change."""
         # The ratio is irrational, so that values which are rounded do not line up by chance.
         near, far = (self.stencil(x, value, index, each) for each in (step, 5**0.5 * step))
-        ratio = far.step / near.step
+        if (ratio := far.step / near.step) < 2:
+            return None  # The bounds leave no room.
         odd, even = near.ahead - near.behind, near.ahead + near.behind
         third = abs((far.ahead - far.behind) / ratio - odd)
         fourth = abs((far.ahead + far.behind) / ratio**2 - even)
@@ -152,10 +160,11 @@ class Differences:
         Knowing the noise, they can start from shorter steps and widen only as far as it demands.
         """
         finer = dataclasses.replace(self, floor=self.floor / 1000).measured(x, descent)
-        sizes = finer.sizes(x) * np.cos(1 + np.arange(x.size))
+        sizes, room = finer.sizes(x) * np.cos(1 + np.arange(x.size)), self.room(x)
         direction = self.eps ** (1 / 3) / 100 * sizes
         for _ in range(5):
-            rises = np.array([self.fun(x + t * direction) - value if t else 0 for t in _PLACES])
+            line = np.where(np.abs(direction) * (_PLACES[-1] + 1) < room, direction, 0)
+            rises = np.array([self.fun(x + t * line) - value if t else 0 for t in _PLACES])
             if len(set(rises)) > len(rises) // 2:
                 break
             direction = 20 * direction
@@ -169,20 +178,41 @@ class Differences:
         """How far f may be off where it is `value`."""
         return max(self.eps * abs(value), self.noise or 0.0)
 
+    def room(self, x: np.ndarray) -> np.ndarray:
+        """For each variable, the distance to its nearer bound."""
+        return np.minimum(x - self.box.lower, self.box.upper - x)
+
+    def span(self, x: np.ndarray, index: int) -> float:
+        """The distance from one variable to its further bound."""
+        return float(max(x[index] - self.box.lower[index], self.box.upper[index] - x[index]))
+
     def stencil(self, x: np.ndarray, value: float, index: int, step: float) -> Stencil:
-        """The rises of f along one variable."""
-        centre = float(x[index])
+        """The rises of f along one variable. One past a bound is taken from a parabola."""
+        centre, low, high = float(x[index]), self.box.lower[index], self.box.upper[index]
+        step = min(step, self.span(x, index) / 2)
         step = (abs(centre) + step) - abs(centre)  # Exactly representable on both sides.
-        ahead, behind = x.copy(), x.copy()
-        ahead[index], behind[index] = centre + step, centre - step
-        return Stencil(step, self.fun(ahead) - value, self.fun(behind) - value)
+        if step == 0 and self.span(x, index) < math.inf:
+            return Stencil(1.0, 0.0, 0.0)
+
+        def rise(multiple: int) -> float:
+            moved = x.copy()
+            moved[index] = min(max(centre + multiple * step, low), high)
+            return self.fun(moved) - value
+
+        if centre - step < low:
+            return Stencil(step, rise(1), rise(2) - 3 * rise(1))
+        if centre + step > high:
+            return Stencil(step, rise(-2) - 3 * rise(-1), rise(-1))
+        return Stencil(step, rise(1), rise(-1))
 
     def resolved(self, x: np.ndarray, value: float, index: int) -> Stencil:
         """A stencil that lies in the domain of f, and over which f changes by more than noise."""
         size, goal = abs(float(x[index])), _RESOLVED * self.noise_at(value)
         step = self.eps ** (1 / 3) * float(self.sizes(x, index))
         widest, narrowest = min(max(size, 1), float(self.widths[index])) / 4, 16 * self.eps * size
-        usable = None
+        # There must be room for a stencil that is twice as wide.
+        most = self.span(x, index) / 4
+        usable, step, widest = None, min(step, most), min(widest, most)
         for _ in range(_MOST_RESIZES):
             stencil = self.stencil(x, value, index, step)
             if not np.isfinite(stencil.slope):
@@ -204,7 +234,9 @@ def extrapolated(near: Stencil, far: Stencil) -> float:
     return (4 * near.slope - far.slope) / 3
 
 
-def differences(fun: Callable[[np.ndarray], float], eps: float, x0: np.ndarray) -> Differences:
+def differences(
+    fun: Callable[[np.ndarray], float], eps: float, x0: np.ndarray, box: Box
+) -> Differences:
     """Differences for a solve from `x0`. A variable that starts small is taken to be small."""
     size = np.abs(x0)
-    return Differences(fun, eps, np.where(size > 1e-30, np.minimum(size, 1), 1), size + np.inf)
+    return Differences(fun, eps, np.where(size > 1e-30, np.minimum(size, 1), 1), size + np.inf, box)

@@ -1,5 +1,6 @@
 """The user's NumPy functions: called with copies, checked, counted, and not asked twice."""
 
+import collections
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -7,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ecco_jax._numerics.box import Box
 from ecco_jax._scipy.differences import differences
 
 _DOUBLE, _SINGLE = float(np.finfo(np.float64).eps), float(np.finfo(np.float32).eps)
@@ -54,10 +56,19 @@ class Functions:
 
     Attributes:
         origin: What a call adds to the solver's x. The other methods take the user's x.
+        box: The bounds, which may be infinite.
+        path: x and the gradient at the latest points where f fell to a new low.
     """
 
     def __init__(
-        self, fun: Callable[..., Any], x0: np.ndarray, args: tuple, jac: Any, hess: Any, hessp: Any
+        self,
+        fun: Callable[..., Any],
+        x0: np.ndarray,
+        args: tuple,
+        jac: Any,
+        hess: Any,
+        hessp: Any,
+        box: Box | None,
     ) -> None:
         for name, given in ("jac", jac), ("hessp", hessp):
             if given is not None and not callable(given):
@@ -71,25 +82,47 @@ class Functions:
         self.gradient = _remembering(self._gradient, self._kept)
         self._hessian = _remembering(self._call_hess, 1)
         self._double, self.origin = False, np.zeros_like(x0)
-        self.eps = self._precision(x0)
-        self._start, self._first = self.value(x0), differences(self.value, self.eps, x0)
+        self.box = box or Box(np.full_like(x0, -np.inf), np.full_like(x0, np.inf))
+        self.path: collections.deque[tuple[np.ndarray, np.ndarray]] = collections.deque(maxlen=11)
+        self._lowest, self.eps = math.inf, self._precision(x0)
+        self._start, self._first = self.value(x0), differences(self.value, self.eps, x0, self.box)
         if jac is None:
             self._first = self._first.measured(x0)
         self.differences = self._first
 
     def __call__(self, x: np.ndarray, vectors: np.ndarray | None = None) -> Sequence[np.ndarray]:
         """The value and gradient at `x`, or the Hessian's products with `vectors` there."""
-        x = x + self.origin
+        x = self.placed(x)
         if vectors is None:
             return self.evaluate(x)
         rows = vectors.reshape(-1, vectors.shape[-1])
-        return [self._products(x.reshape(-1), rows).reshape(vectors.shape)]
+        return [self.products(x.reshape(-1), rows).reshape(vectors.shape)]
+
+    def placed(self, offset: np.ndarray) -> np.ndarray:
+        """The user's x for the solver's. One on the solver's bound is exactly on the user's."""
+        (low, high), x = self.box, offset + self.origin
+        x = np.where(offset <= low - self.origin, low, np.clip(x, low, high))
+        return np.where(offset >= high - self.origin, high, x)
 
     def evaluate(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The value and gradient. Where the value is not finite, no gradient is asked for."""
         value = self.value(x)
         grad = self.gradient(x) if math.isfinite(value) else np.full_like(x, np.nan)
+        if value < self._lowest:
+            self._lowest = value
+            self.path.append((x, grad))
         return np.asarray(value), grad
+
+    @property
+    def product_error(self) -> float:
+        """The share of a product that may be wrong."""
+        if callable(self._hess) or (self._hess is None and self._hessp is not None):
+            return 8 * self.eps
+        return self._accuracy ** (2 / 3 if self._hess == "3-point" else 1 / 2)
+
+    @property
+    def _accuracy(self) -> float:
+        return self.eps ** (2 / 3 if self._jac is None else 1)
 
     def refine(self, x: np.ndarray) -> None:
         """From now on, use finite differences that suit the noise of f near `x`."""
@@ -102,7 +135,10 @@ class Functions:
             return _DOUBLE
         # A round start gives a round value in any precision, so look nearby too.
         nudge = (np.abs(x0) + (x0 == 0)) * np.cos(1 + np.arange(x0.size)) / 2**16
-        nearby = self.value(x0 + nudge)
+        nudge = np.where(
+            (x0 + nudge < self.box.lower) | (x0 + nudge > self.box.upper), -nudge, nudge
+        )
+        nearby = self.value(np.clip(x0 + nudge, *self.box))
         single = _fits_single(nearby) and (nearby != self.value(x0) or not self._double)
         return _SINGLE if single else _DOUBLE
 
@@ -131,7 +167,8 @@ class Functions:
             return result
         return _real("hess", result, shape)
 
-    def _products(self, x: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    def products(self, x: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """The Hessian's products with `rows`; by differences, if nothing better was given."""
         products = np.zeros(rows.shape)
         if not (np.all(np.isfinite(x)) and np.all(np.isfinite(rows))):
             return products + np.nan
@@ -143,7 +180,7 @@ class Functions:
             if hessian is not None:
                 # Given a matrix, an operator would hand its `matvec` columns of shape (n, 1).
                 products[index] = _real("hess", hessian.matvec(rows[index].copy()), x.shape)
-            elif self._hess is None:
+            elif self._hess is None and self._hessp is not None:
                 self.nhev += 1
                 product = self._hessp(x.copy(), rows[index].copy(), *self._args)
                 products[index] = _real("hessp", product, x.shape)
@@ -153,10 +190,28 @@ class Functions:
 
     def _gradient_difference(self, x: np.ndarray, vector: np.ndarray) -> np.ndarray:
         central = self._hess == "3-point"
-        accuracy = self.eps ** (2 / 3 if self._jac is None else 1)
         sizes = self.differences.sizes(x)
-        step = accuracy ** (1 / 3 if central else 1 / 2) / np.max(np.abs(vector) / sizes)
-        ahead = self.gradient(x + step * vector)
-        behind = self.gradient(x - step * vector if central else x)
+        step = self._accuracy ** (1 / 3 if central else 1 / 2) / np.max(np.abs(vector) / sizes)
+        low, high = self.box
+        with np.errstate(all="ignore"):
+            ahead, behind = (
+                np.abs(np.where(v > 0, high, low) - x) / np.abs(v) for v in (vector, -vector)
+            )
+        # A product is linear, so the entries with no room ahead can be stepped backwards instead.
+        fixed, turned = low == high, (ahead < step) & (behind > ahead)
+        if np.any(((np.minimum(ahead, behind) if central else ahead) < step) & (vector != 0)):
+            parts = (
+                np.where(~fixed & (turned == (sign < 0)), sign * vector, 0) for sign in (1, -1)
+            )
+            forward, backward = (
+                self._slope(x, part, np.min(room, where=part != 0, initial=step), False)
+                for part, room in zip(parts, (ahead, behind), strict=True)
+            )
+            return forward - backward
+        return self._slope(x, vector, step, central)
+
+    def _slope(self, x: np.ndarray, vector: np.ndarray, step: float, central: bool) -> np.ndarray:
+        ahead = self.gradient(np.clip(x + step * vector, *self.box))
+        behind = self.gradient(np.clip(x - step * vector, *self.box) if central else x)
         with np.errstate(all="ignore"):
             return (ahead - behind) / (2 * step if central else step)

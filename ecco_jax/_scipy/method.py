@@ -9,8 +9,11 @@ import numpy as np
 
 from ecco_jax._machine.status import Status
 from ecco_jax._machine.stopping import Limits
+from ecco_jax._numerics.box import Box
 from ecco_jax._numerics.checks import check_range
+from ecco_jax._scipy.bounds import box_from_scipy
 from ecco_jax._scipy.host import Functions
+from ecco_jax._scipy.inverse import inverse_hessian
 from ecco_jax._scipy.solver import solve
 from ecco_jax._scipy.verdict import Survey
 from ecco_jax._solvers.plans import AnyMethod, make_limits, resolve
@@ -47,7 +50,7 @@ def scipy_method(
     """Pass this as `method` to `scipy.optimize.minimize`. JAX never traces the functions.
 
     The arguments up to `tol` are SciPy's. With no `jac`, gradients are central differences.
-    Finite `bounds`, and `constraints`, are refused. The rest are entries of SciPy's `options`.
+    `constraints` are refused. The rest are entries of SciPy's `options`.
 
     Args:
         gtol: Succeed once max|g| ≤ gtol. It defaults to `tol`; with neither, the solve goes on
@@ -68,7 +71,7 @@ def scipy_method(
     """
     from scipy.optimize import OptimizeResult, OptimizeWarning
 
-    _refuse_constraints(bounds, constraints)
+    _refuse_constraints(constraints)
     if unknown:
         warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, 3)
     for name, value in ("tol", tol), ("maxiter", maxiter):
@@ -76,8 +79,10 @@ def scipy_method(
             check_range(name, value, 0, ends="[]")
     method, x0, gtol = resolve(method), _start(x0), tol if gtol is None else gtol
     limits = make_limits(method, None if gtol is None else float(gtol), None, maxiter)
+    if (box := box_from_scipy(bounds, x0)) is not None:
+        x0, limits = np.clip(x0, *box), limits._replace(box=box)
     watch = None if callback is None else _watcher(callback)
-    functions = Functions(fun, x0, args, jac, hess, hessp)
+    functions = Functions(fun, x0, args, jac, hess, hessp, box)
     solver = _solve_by_differences if jac is None else solve
     x, status, nit = solver(functions, x0, method, limits, watch)
     code, message = int(status), _ADVICE.get(status, status.message)
@@ -87,6 +92,7 @@ def scipy_method(
         code, message = _STOPPED
     lowest, grad = functions.evaluate(x)
     result = OptimizeResult(x=x, fun=float(lowest), jac=grad.copy(), nit=nit)
+    result.update(hess_inv=inverse_hessian(functions, x))
     result.update(nfev=functions.nfev, njev=functions.njev, nhev=functions.nhev)
     result.update(success=status == Status.CONVERGED, status=code, message=message)
     if disp:
@@ -105,32 +111,12 @@ def _stall_advice(has_jac: bool, has_tol: bool) -> str:
     return f" Usual causes: {own}, {tol}a kink, or the edge of the domain."
 
 
-def _refuse_constraints(bounds: Any, constraints: Any) -> None:
-    if bounds is not None and not _unbounded(bounds):
-        raise ValueError(
-            "ecco_jax.scipy_method is unconstrained and cannot keep to bounds. Use "
-            "method='L-BFGS-B', or change variables, as in x = exp(u) for x > 0."
-        )
+def _refuse_constraints(constraints: Any) -> None:
     if constraints is not None and not (isinstance(constraints, tuple | list) and not constraints):
         raise ValueError(
-            "ecco_jax.scipy_method is unconstrained and cannot keep to constraints. Use "
+            "ecco_jax.scipy_method keeps to bounds, but to no other constraints. Use "
             "method='SLSQP' or 'trust-constr', or add a penalty to fun."
         )
-
-
-def _unbounded(bounds: Any) -> bool:
-    """Whether a `Bounds`, or a sequence of pairs, leaves every variable free."""
-    try:
-        if hasattr(bounds, "lb"):
-            lower, upper = np.ravel(bounds.lb), np.ravel(bounds.ub)
-        else:
-            lower, upper = np.array([(low, high) for low, high in bounds], object).reshape(-1, 2).T
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"bounds must be a Bounds or a sequence of (min, max) pairs; got {bounds!r:.60}."
-        ) from error
-    sides = (lower, -np.inf), (upper, np.inf)
-    return all(limit is None or limit == free for limits, free in sides for limit in limits)
 
 
 def _start(x0: Any) -> np.ndarray:
@@ -172,9 +158,12 @@ def _solve_nearby(
     """The solver judges a step beside |x|, so put a narrow variable's origin one width away."""
     widths = functions.differences.widths
     functions.origin = origin = np.where(widths < np.abs(x) / 2, x - widths, 0.0)
-    shifted = None if watch is None else lambda offset, value: watch(offset + origin, value)
+    placed = functions.placed
+    shifted = None if watch is None else lambda offset, value: watch(placed(offset), value)
+    if limits.box is not None:
+        limits = limits._replace(box=Box(*(side - origin for side in limits.box)))
     offset, status, steps = solve(functions, x - origin, method, limits, shifted)
-    return offset + origin, status, steps
+    return placed(offset), status, steps
 
 
 def _solve_by_differences(

@@ -75,7 +75,8 @@ def _stage(
         # The plan is told the truth. A method that asks anyway gets the error of `linearize`.
         known = _objective(eps, second_order)
         known.twice_differentiable = lambda: second_order
-        return make_plan(method, known, x, limits), _objective(eps, second_order), limits
+        objective = _objective(eps, second_order).within(limits.box)
+        return make_plan(method, known, x, limits), objective, limits
 
     def start(x: Array, settings: list[Any]) -> Run:
         plan, objective, limits = prepare(x, settings)

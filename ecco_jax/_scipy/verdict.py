@@ -28,13 +28,18 @@ class Survey:
             for index, near in enumerate(self._near)
         ]
         self._sizes = np.abs(x).tolist()
+        (low, high), self._slopes = differences.box, list(map(extrapolated, self._near, self._far))
+        slopes = np.array(self._slopes)
+        self._held = (x <= low) & (slopes > 0) | (x >= high) & (slopes < 0) | (low == high)
         bends = np.nan_to_num([near.bend for near in self._near])
         with np.errstate(all="ignore"):
             self._relief = max(start - self._value, np.max(bends * np.maximum(x * x, 1)))
 
     def stationary(self, gtol: float | None) -> bool:
         """Whether max|g| ≤ `gtol` is shown, or by default that no one variable can lower f."""
-        return all(self._stationary_in(index, gtol) for index in range(self._x.size))
+        return all(
+            self._stationary_in(index, gtol) for index in np.flatnonzero(~self._held).tolist()
+        )
 
     def _stationary_in(self, index: int, gtol: float | None) -> bool:
         near, far, size = self._near[index], self._far[index], self._sizes[index]
@@ -66,27 +71,32 @@ class Survey:
         x, steps = self._x, np.array([near.step for near in self._near])
         if x.size > _JOINT_LIMIT:
             return None
-        hessian = self._hessian(np.diag(steps))
+        # A variable beside a bound has been judged by itself.
+        free = np.flatnonzero(self._differences.room(x) > 2 * steps)
+        hessian = self._hessian(free)
         with np.errstate(all="ignore"):
-            grad = steps * list(map(extrapolated, self._near, self._far))
+            grad, move = (steps * self._slopes)[free], np.zeros_like(x)
             if not (np.isfinite(hessian.sum() + grad.sum()) and hessian.any()):
                 return None
             curvatures, axes = np.linalg.eigh(hessian)
             least = max(self._noise, 1e-16 * np.max(np.abs(curvatures)))
-            move = -steps * (axes @ (grad @ axes / np.maximum(np.abs(curvatures), least)))
+            move[free] = -steps[free] * (
+                axes @ (grad @ axes / np.maximum(np.abs(curvatures), least))
+            )
             reach = np.max(np.abs(move) / np.clip(np.abs(x), floor, self._differences.widths))
         shortest = max(1e-5, 3 * self._differences.eps**0.5)
         best, lowest = None, self._value - _SIGNIFICANT * self._noise
         for share in 4.0 ** np.arange(-6, 4):
             if shortest < share * reach < 10:
-                value = self._differences.fun(x + share * move)
-                if value < lowest:
-                    best, lowest = x + share * move, value
+                trial = np.clip(x + share * move, *self._differences.box)
+                if (value := self._differences.fun(trial)) < lowest:
+                    best, lowest = trial, value
         return best
 
-    def _hessian(self, moves: np.ndarray) -> np.ndarray:
-        """Second differences in units of the steps, which are the rows of `moves`."""
-        fun, own = self._differences.fun, [near.ahead + near.behind for near in self._near]
+    def _hessian(self, free: np.ndarray) -> np.ndarray:
+        """Second differences in the `free` variables, in units of their steps."""
+        moves = np.diag([near.step for near in self._near])[free]
+        fun, own = self._differences.fun, [self._near[k].ahead + self._near[k].behind for k in free]
         hessian = np.diag(own)
         for i, j in itertools.combinations(range(len(own)), 2):
             move = moves[i] + moves[j]

@@ -108,7 +108,7 @@ class Auto:
             dense = Method(dense.control, Factored(None), TravelRatio(1, findings.signed))
         # Gauss-Newton takes few steps, and seldom a second derivative.
         fit = findings.curved and not findings.signed
-        wanted = fit or prices.small_hessians_pay or self.one_circuit
+        wanted = (fit or prices.small_hessians_pay) and not prices.is_long or self.one_circuit
         if small and wanted and self._may_be_dense(objective, x):
             return Relay((dense,))
         # These learn the curvature for the price of a few Hessians, so none is held in reserve.

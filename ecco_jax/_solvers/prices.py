@@ -20,6 +20,8 @@ _SPARSE_PRODUCT = 3
 _CHEAP_STEP, _WORTH_TRYING = 50, 500
 # Most sparse solves take fewer steps than this.
 _SPARSE_STEPS = 100
+# The derivatives of a gradient with more operations than this take minutes to compile.
+_LONG = 2000
 
 
 class Prices(NamedTuple):
@@ -44,8 +46,13 @@ class Prices(NamedTuple):
     @property
     def small_hessians_pay(self) -> bool:
         """Whether, with a few variables, Newton's steps are the quicker from the start."""
-        gradient, column = self.cost
+        gradient, column, _ = self.cost
         return column <= 1.5 * gradient or self.size * column <= 2 * _SLIGHT
+
+    @property
+    def is_long(self) -> bool:
+        """Whether the program, perhaps an unrolled loop, is too long to differentiate again."""
+        return self.cost.length > _LONG
 
     @property
     def large_hessians_pay(self) -> bool:

@@ -14,7 +14,7 @@ from ecco_jax._numerics.classes import pytree_class
 from ecco_jax._numerics.devices import when, while_loop
 from ecco_jax._numerics.tree import PyTree, dot, max_abs, select
 from ecco_jax._parts import Scalar
-from ecco_jax._problem.objective import Objective, Point
+from ecco_jax._problem.objective import Objective, Point, unclamped
 
 # An early stage ends once its gradient has fallen to this share of what the stage began with.
 _STAGE_TOLERANCE = 0.1
@@ -81,7 +81,8 @@ class SourceStepping:
     ) -> Homotopy:
         plan: Plan = self.method
         strength = self._strength(memory.stage, max_abs(point.grad))
-        inner = Run(_shift(point, memory, strength), run.status, run.nit, run.nfev, run.nhev, ())
+        point = objective.clamped(_shift(unclamped(point), memory, strength))
+        inner = Run(point, run.status, run.nit, run.nfev, run.nhev, ())
         inner = plan.start(self._shifted(objective, memory, strength), inner, limits)
         return memory._replace(inner=inner._replace(best=None), stage_end=run.nit + _STAGE_STEPS)
 
@@ -102,7 +103,8 @@ class SourceStepping:
         strength = self._strength(memory.stage, pull)
         inner = memory.inner._replace(last=machine.first_record(memory.inner))
         inner = plan.advance(self._shifted(objective, memory, strength), inner, limits, run.nit + 1)
-        moved, point = inner.nit > run.nit, _shift(inner.point, memory, -strength)
+        moved = inner.nit > run.nit
+        point = objective.clamped(_shift(unclamped(inner.point), memory, -strength))
         assert inner.last is not None
         record = inner.last._replace(fun=point.value, grad_norm=max_abs(point.grad))
         run = run._replace(point=point, nit=inner.nit, nfev=inner.nfev, nhev=inner.nhev)

@@ -9,14 +9,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ecco_jax._api.bounds import box_of
+from ecco_jax._numerics.box import Box
 from ecco_jax.circuit import _scalar
 from ecco_jax.circuit._analysis import analysis, report
 from ecco_jax.circuit._arrays import scalars
 from ecco_jax.circuit._interpreter import Interpreter
 from ecco_jax.circuit._scalar import Node, Scalar
-from ecco_jax.circuit._writer import write
+from ecco_jax.circuit._writer import constant, write
 
 MAX_VARIABLES = 1_000
+# The share of the simulated time in which a diode discharges its node.
+_DIODE_TIME = 1e-14
 
 
 def netlist(
@@ -26,6 +30,7 @@ def netlist(
     *,
     stop_time: float,
     capacitance: Any = 1.0,
+    bounds: Any = None,
 ) -> str:
     """SPICE text for the circuit whose node voltages follow `C dx/dt = -∇f(x)` from `x0`.
 
@@ -39,6 +44,7 @@ def netlist(
         args: Further arguments of `fun`, written into the text as constants.
         stop_time: How long to simulate, in seconds.
         capacitance: In farads (the paper's Z): one number, or a pytree like `x0`.
+        bounds: As for `minimize`. Each finite one is an ideal diode that conducts past it.
 
     Raises:
         NotImplementedError: The gradient uses operations that cannot be written; each is named.
@@ -62,9 +68,11 @@ def netlist(
         for path, leaf in jax.tree.leaves_with_path(x0)
         for index in np.ndindex(leaf.shape)
     ]
-    farads = _capacitances(capacitance, x0)
+    farads, box = _capacitances(capacitance, x0), box_of(bounds, x0)
+    if box is not None:
+        x0 = jax.tree.map(np.clip, x0, *box)
     with np.errstate(all="ignore"):
-        voltages, currents = _gradient(fun, x0, args)
+        voltages, currents = _gradient(fun, x0, args, box)
         flags = [_scalar.undefined(current) for current in currents]
         undefined = functools.reduce(_scalar.add, flags)
     (*expressions, alarm), shared = write([*currents, undefined])
@@ -83,6 +91,8 @@ def netlist(
             f"Bx{k} x{k} 0 I={expressions[k]}",
             f".ic v(x{k})={voltages[k].start!r}",
         ]
+    if box is not None:
+        lines += _diodes(box, x0, [c / (_DIODE_TIME * float(time)) for c in farads])
     if shared:
         lines += ["* Intermediate results", *shared]
     if undefined != 0:
@@ -92,6 +102,20 @@ def netlist(
         ]
     lines += analysis(float(time), min(farads)) + report(count, float(time), undefined != 0)
     return "\n".join(lines) + "\n"
+
+
+def _diodes(box: Box, x0: Any, conductances: list[float]) -> list[str]:
+    """Ideal diodes. A junction as sharp as this makes ngspice's Newton iterations fail."""
+    lines = ["* Bounds: ideal diodes"]
+    for name, side in zip(("low", "high"), box, strict=True):
+        spread = jax.tree.map(lambda bound, x: np.broadcast_to(bound, x.shape), side, x0)
+        for k, volts in enumerate(float(v) for leaf in jax.tree.leaves(spread) for v in leaf.flat):
+            if math.isfinite(volts):
+                node, bound = f"v(x{k})", constant(volts)
+                ends = f"0 x{k}" if name == "low" else f"x{k} 0"
+                drop = f"{bound}-{node}" if name == "low" else f"{node}-{bound}"
+                lines.append(f"Bdiode_{name}{k} {ends} I={conductances[k]:g}*uramp({drop})")
+    return lines
 
 
 def _real_leaf(path: Any, leaf: Any) -> np.ndarray:
@@ -124,8 +148,16 @@ def _is_number(value: Any) -> bool:
     return np.isscalar(value) or getattr(value, "shape", None) == ()
 
 
+def _clipped(x: jax.Array, low: Any, high: Any) -> jax.Array:
+    for bound, keep in (low, jnp.maximum), (high, jnp.minimum):
+        bound = np.broadcast_to(bound, x.shape)
+        # A netlist cannot hold an infinity.
+        x = jnp.where(np.isfinite(bound), keep(x, np.where(np.isfinite(bound), bound, 0)), x)
+    return x
+
+
 def _gradient(
-    fun: Callable[..., Any], x0: Any, args: tuple[Any, ...]
+    fun: Callable[..., Any], x0: Any, args: tuple[Any, ...], box: Box | None
 ) -> tuple[list[Node], list[Scalar]]:
     """The node voltages, and the gradient in terms of them."""
 
@@ -135,11 +167,15 @@ def _gradient(
             raise TypeError(f"fun must return one real scalar, got {value!r}.")
         return jnp.reshape(value, ())
 
+    def gradient(x: Any) -> Any:
+        # A diode lets its node a little way past the bound, where f need have no value.
+        return jax.grad(objective)(x if box is None else jax.tree.map(_clipped, x, *box))
+
     voltages: list[Node] = []
     inputs = []
     for leaf in jax.tree.leaves(x0):
         nodes = [Node(f"v(x{k})", start=v) for k, v in enumerate(scalars(leaf).flat, len(voltages))]
         inputs.append(np.array(nodes, object).reshape(leaf.shape))
         voltages += nodes
-    outputs = Interpreter().run(jax.make_jaxpr(jax.grad(objective))(x0), inputs)
+    outputs = Interpreter().run(jax.make_jaxpr(gradient)(x0), inputs)
     return voltages, [item for output in outputs for item in scalars(output).flat]

@@ -26,11 +26,12 @@ def _ordered(roots: Sequence[Scalar]) -> list[Node]:
     return order
 
 
-def _constant(value: float) -> str:
+def constant(value: float) -> str:
+    """A number, as an expression holds it."""
     if not math.isfinite(value):
         raise ValueError(f"The gradient uses the constant {value}, which a netlist cannot hold.")
     if 0 < abs(value) < 1e-286:  # ngspice's power of ten underflows as it reads such a number.
-        return f"({_constant(value * 1e100)}*1e-100)"
+        return f"({constant(value * 1e100)}*1e-100)"
     # ngspice rounds a number in an expression to 11 digits, so a longer one is written as a sum.
     head = float(f"{value:.11g}")
     if abs(value - head) > 2 * math.ulp(value):
@@ -53,7 +54,7 @@ def write(roots: Sequence[Scalar]) -> tuple[list[str], list[str]]:
     sources: dict[str, tuple[str, float]] = {}  # expression: its node, and its value at x0
 
     def text(a: Scalar) -> str:
-        return texts[a] if isinstance(a, Node) else _constant(a)
+        return texts[a] if isinstance(a, Node) else constant(a)
 
     for node in order:
         expression = node.template.format(*map(text, node.args))

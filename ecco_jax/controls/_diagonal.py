@@ -19,6 +19,7 @@ from jax import Array
 
 from ecco_jax._numerics.devices import filled_like
 from ecco_jax._numerics.tree import PyTree, clip, max_abs, select, sums
+from ecco_jax._problem.objective import Diodes, Point, whole_gradient
 
 _POWER_DECAY = 0.9
 _LEAD_DECAY = 0.8
@@ -46,6 +47,18 @@ class Diagonal(NamedTuple):
     change_power: PyTree
     lead: Array
     merit: Array | None = None
+
+
+def pair_of(old: Point, new: Point) -> tuple[PyTree, PyTree]:
+    """s and y. A node that a bound held still has no y, so the capacitors learn only the others."""
+    s, y = optax.tree.sub(new.x, old.x), optax.tree.sub(whole_gradient(new), whole_gradient(old))
+    if not isinstance(new.aux, Diodes):
+        return s, y
+
+    def free(s: Array, y: Array, before: Array, after: Array) -> Array:
+        return jnp.where((s == 0) & ((before != 0) | (after != 0)), 0, y)
+
+    return s, jax.tree.map(free, s, y, old.aux.current, new.aux.current)
 
 
 def start_diagonal(x: PyTree, grad: PyTree) -> Diagonal:

@@ -13,7 +13,7 @@ from ecco_jax._numerics.classes import pytree_class
 from ecco_jax._numerics.tree import PyTree, explicitly_sharded, select
 from ecco_jax._parts import DIAGONAL
 from ecco_jax._problem.objective import Objective, Point
-from ecco_jax.controls._diagonal import Diagonal, learn_diagonal, start_diagonal
+from ecco_jax.controls._diagonal import Diagonal, learn_diagonal, pair_of, start_diagonal
 
 # Two such matrices take 1 GiB in float64.
 LARGEST = 8192
@@ -65,8 +65,7 @@ class FullSecant:
 
     def update_if(self, wanted: Array, state: FullState, old: Point, new: Point) -> FullState:
         """`update` where `wanted` holds. Elsewhere the pair is zero, so no matrix is copied."""
-        s = ravel_pytree(optax.tree.sub(new.x, old.x))[0]
-        y = ravel_pytree(optax.tree.sub(new.grad, old.grad))[0]
+        s, y = (ravel_pytree(each)[0] for each in pair_of(old, new))
         diagonal, curvature = learn_diagonal(state.diagonal, s, y)
         wanted &= (curvature > jnp.finfo(curvature.dtype).tiny) & jnp.isfinite(curvature)
         s, y = (jnp.where(wanted, each * jax.lax.rsqrt(curvature), 0) for each in (s, y))

@@ -8,6 +8,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from ecco_jax._numerics import dense
+from ecco_jax._numerics.box import grounded
 from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.devices import while_loop
 from ecco_jax._numerics.tree import PyTree, max_abs
@@ -29,6 +30,8 @@ class Newton:
         hessian = objective.hessian(point.x)
         objective.charge(products=len(hessian))
         hessian = jnp.where(jnp.isfinite(hessian), hessian, 0)
+        if (held := objective.held(point)) is not None:
+            hessian = grounded(ravel_pytree(held)[0], hessian, max_abs(hessian))
         eye = jnp.eye(len(hessian), dtype=hessian.dtype)
         # Without curvature, the shift makes a unit time step about as long as x.
         size = max_abs(hessian)

@@ -14,7 +14,7 @@ from ecco_jax._numerics.rows import combine, project, stack_of, write_if
 from ecco_jax._numerics.tree import PyTree, dtype_of, select
 from ecco_jax._parts import DIAGONAL
 from ecco_jax._problem.objective import Objective, Point
-from ecco_jax.controls._diagonal import Diagonal, learn_diagonal, start_diagonal
+from ecco_jax.controls._diagonal import Diagonal, learn_diagonal, pair_of, start_diagonal
 
 
 class SecantState(NamedTuple):
@@ -55,7 +55,7 @@ class Secant:
 
     def update_if(self, wanted: Array, state: SecantState, old: Point, new: Point) -> SecantState:
         """`update` where `wanted` holds. It touches one slot, so the ring is never copied."""
-        s, y = optax.tree.sub(new.x, old.x), optax.tree.sub(new.grad, old.grad)
+        s, y = pair_of(old, new)
         diagonal, curvature = learn_diagonal(state.diagonal, s, y)
         # The curvature check: only a pair with sᵀy > 0 keeps the capacitors passive.
         wanted &= (curvature > jnp.finfo(curvature.dtype).tiny) & jnp.isfinite(curvature)

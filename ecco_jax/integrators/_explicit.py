@@ -8,16 +8,35 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from ecco_jax._numerics.box import zeroed
 from ecco_jax._numerics.classes import STATIC, pytree_class
-from ecco_jax._numerics.devices import filled_like
+from ecco_jax._numerics.devices import filled_like, when
 from ecco_jax._numerics.tree import PyTree, dtype_of, largest, max_abs, total, where
-from ecco_jax._parts import ERROR, EULER, MODEL, Flow, Proposal, Scalar
+from ecco_jax._parts import DIAGONAL, ERROR, EULER, MODEL, Flow, Proposal, Scalar
 
 
 def _advance(flow: Flow, time_step: Array, velocity: PyTree) -> Flow:
     """The circuit after moving at `velocity` for `time_step`."""
     x = optax.tree.add_scale(flow.point.x, time_step, velocity)
     return flow.move(flow.objective.evaluate(x), time_step)
+
+
+def _heading(flow: Flow, time_step: Array, velocity: PyTree) -> PyTree:
+    """`velocity`, without the pull of those nodes that their gradient drives on to a bound.
+
+    Coupled capacitors would move the others as if these went on, which need not lower f.
+    """
+    box, (x, _, grad, _) = flow.objective.box, flow.point
+    if box is None or DIAGONAL not in getattr(flow.control, "lacks", ()):
+        return velocity
+    stopped = box.holds(optax.tree.add_scale(x, time_step, velocity), grad)
+    landing = jax.tree.map(lambda s, g: s & (g != 0), stopped, grad)
+    rest = flow._replace(point=flow.point._replace(grad=zeroed(landing, grad)))
+
+    def turned(_: PyTree) -> PyTree:
+        return jax.tree.map(jnp.where, landing, velocity, rest.velocity())
+
+    return when(largest(lambda each: each, landing), turned, velocity)
 
 
 def _distance(a: PyTree, b: PyTree) -> Array:
@@ -43,10 +62,11 @@ class ForwardEuler:
 
     def propose(self, flow: Flow, state: PyTree, time_step: Array) -> Proposal:
         velocity = flow.velocity()
+        heading = _heading(flow, time_step, velocity)
         if not self.estimate_error:
-            x = optax.tree.add_scale(flow.point.x, time_step, velocity)
+            x = optax.tree.add_scale(flow.point.x, time_step, heading)
             return Proposal(flow.objective.evaluate(x))
-        end = _advance(flow, time_step, velocity)
+        end = _advance(flow, time_step, heading)
         error = time_step / 2 * _distance(velocity, end.velocity())
         return Proposal(end.point, error=error, flow=end)
 
@@ -123,4 +143,7 @@ class Momentum:
         state = optax.tree.add_scale(velocity, self.decay, state)
         direction = optax.tree.add_scale(velocity, self.decay, state) if self.nesterov else state
         x = optax.tree.add_scale(flow.point.x, time_step, direction)
+        if (box := flow.objective.box) is not None:
+            # A bound stops a node dead. Its momentum would press on after the slope has turned.
+            state = zeroed(box.outside(x), state)
         return Proposal(flow.objective.evaluate(x), state)

@@ -11,12 +11,14 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from ecco_jax._numerics import dense
+from ecco_jax._numerics.box import grounded, zeroed
 from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.devices import when
-from ecco_jax._numerics.krylov import conjugate_gradients
+from ecco_jax._numerics.krylov import Krylov, conjugate_gradients
 from ecco_jax._numerics.tree import PyTree, clip, dot, dtype_of, finite, max_abs, select, sums
 from ecco_jax._parts import DIAGONAL, ERROR, EULER, Flow, Proposal, Scalar
-from ecco_jax._problem.objective import Point
+from ecco_jax._problem.objective import Point, whole_gradient
+from ecco_jax.integrators._diodes import Model, Settled, settle
 
 # The size of the disturbance that tips a solve off a ridge, relative to the gradient.
 NUDGE = 1e-4
@@ -67,27 +69,49 @@ class DenseImplicit:
         # On a plane of symmetry the flow runs into a saddle. Thermal noise would tip a circuit off.
         noise = np.sin(np.arange(1.0, grad.size + 1) ** 2).astype(grad.dtype) * NUDGE
         push = grad + jnp.where(state.indefinite, noise * _spread(grad, z), 0)
-        step, passive = dense.solve_definite(matrix, -push)
+        if objective.box is None:
+            step, passive = dense.solve_definite(matrix, -push)
+            # The linear system gives the matrix times s without another product.
+            valid, bent = passive, -push
+        else:
+            step, passive, valid, push = _within_bounds(flow, matrix, push)
+            bent = dense.times(matrix, step)
 
         def evaluate(_: Point) -> Point:
-            return objective.recounted().evaluate(optax.tree.add(x, unravel(step)))
+            return objective.recounted().evaluate(objective.moved(x, unravel(step)))
 
-        end = when(passive, evaluate, flow.point)
-        objective.charge(passive.astype(jnp.int32), state.stale.astype(jnp.int32) * grad.size)
-        change = ravel_pytree(end.grad)[0] - grad
-        work, stored, curvature = sums(-push * step, damping * step * step, change * step)
-        # The linear system gives sᵀHs, and the matrix times s for BFGS, without another product.
-        predicted = (work - stored) / (2 * self.theta) - work
-        secant = matrix - _outer(push, work) + _outer(change, curvature)
+        end = when(valid, evaluate, flow.point)
+        objective.charge(valid.astype(jnp.int32), state.stale.astype(jnp.int32) * grad.size)
+        change = ravel_pytree(optax.tree.sub(whole_gradient(end), whole_gradient(flow.point)))[0]
+        energy, stored, curvature = sums(bent * step, damping * step * step, change * step)
+        slope = -energy if objective.box is None else jnp.sum(push * step)
+        secant = matrix - _outer(bent, energy) + _outer(change, curvature)
         return Proposal(
             end,
             DenseState(
                 jnp.where(curvature > 0, secant, hessian), jnp.array(True), jnp.array(False)
             ),
-            predicted=predicted,
-            valid=passive,
+            predicted=(energy - stored) / (2 * self.theta) + slope,
+            valid=valid,
             retry_state=DenseState(hessian, jnp.array(False), ~passive),
         )
+
+
+def _within_bounds(flow: Flow, matrix: Array, push: Array) -> tuple[Array, Array, Array, Array]:
+    """The step; whether `matrix` is definite; whether the model falls; and the model's gradient."""
+    objective, point = flow.objective, flow.point
+    assert objective.box is not None
+    held = ravel_pytree(objective.held(point))[0]
+
+    def solve(held: Array, rhs: Array, _: object = None) -> tuple[Array, int]:
+        return dense.solve_definite(grounded(held, matrix), rhs)[0], 0
+
+    first = solve(held, zeroed(held, -push))[0]
+    push = jnp.where(held, ravel_pytree(whole_gradient(point))[0], push)
+    room = objective.box.flat(point.x).room(ravel_pytree(point.x)[0])
+    model = Model(room, push, lambda step: dense.times(matrix, step), solve, price=0)
+    settled, passive = settle(model, first, held, most=1), ~jnp.isnan(first[0])
+    return settled.step, passive, passive & settled.falls, push
 
 
 def _spread(grad: Array, z: Array) -> Array:
@@ -125,19 +149,53 @@ class KrylovImplicit:
             # Where the Hessian is NaN it counts as zero, which leaves a first-order step.
             return finite(product(vector))
 
-        rhs = optax.tree.scale(-1 / self.theta, point.grad)
-        most = jnp.minimum(
-            min(self.max_products, 2 * optax.tree.size(rhs)), objective.allowance - 1
-        )
+        def solve(held: PyTree | None, rhs: PyTree, spent: Array | int) -> Krylov:
+            return conjugate_gradients(
+                lambda vector: zeroed(held, finite_product(vector)),
+                rhs,
+                lambda vector: zeroed(held, flow.apply(vector)),
+                *(shift, state, jnp.minimum(most, allowance - spent)),
+            )
+
+        rhs, held = optax.tree.scale(-1 / self.theta, point.grad), objective.held(point)
+        most, allowance = min(self.max_products, 2 * optax.tree.size(rhs)), objective.allowance - 1
         shift = 1 / (self.theta * time_step)
-        result = conjugate_gradients(finite_product, rhs, flow.apply, shift, state, most)
+        result = solve(held, rhs, 0)
         objective.charge(products=result.products)
-        end = objective.evaluate(optax.tree.add(point.x, result.x))
+        valid = result.definite | (result.products > 1)
+        if objective.box is not None:
+            settled = self._settled(flow, result, finite_product, solve)
+            objective.charge(products=settled.products)
+            curvature = jnp.where(settled.stopped, settled.energy, result.curvature)
+            result, valid = (
+                result._replace(x=settled.step, curvature=curvature),
+                valid & settled.falls,
+            )
+        end = objective.evaluate(objective.moved(point.x, result.x))
         # Solve more tightly as the gradient falls faster, which makes convergence superlinear.
         tolerance = clip(max_abs(end.grad) / max_abs(point.grad), 1e-3, 0.1)
         return Proposal(
             end,
             select(result.definite, tolerance, state),
-            predicted=dot(point.grad, result.x) + result.curvature / 2,
-            valid=result.definite | (result.products > 1),
+            predicted=dot(whole_gradient(point), result.x) + result.curvature / 2,
+            valid=valid,
         )
+
+    def _settled(
+        self,
+        flow: Flow,
+        first: Krylov,
+        product: Callable[[PyTree], PyTree],
+        solve: Callable[[PyTree, PyTree, Array], Krylov],
+    ) -> Settled:
+        objective, point = flow.objective, flow.point
+        assert objective.box is not None
+
+        def again(held: PyTree, rhs: PyTree, spent: Array) -> tuple[PyTree, Array]:
+            result = solve(held, rhs, first.products + spent + 1)
+            return result.x, result.products
+
+        grad = optax.tree.scale(1 / self.theta, whole_gradient(point))
+        model = Model(objective.box.room(point.x), grad, product, again)
+        most = objective.allowance - 1 - first.products
+        return settle(model, first.x, objective.held(point), most)

@@ -69,7 +69,7 @@ def refined(
         best, lowest = jnp.where(spread(better), vector, best), jnp.where(better, change, lowest)
         may_try, going = active & resolves & (tries + 1 < most), jnp.zeros_like(active)
         if correction is not None:
-            going = may_try & (cuts == 0) & (tries < _MOST_CORRECTIONS)
+            going = may_try & (cuts == 0) & (tries < _MOST_CORRECTIONS) & ~step.stopped
             going &= jnp.isfinite(change) & (lowest > _GOOD * predicted)
             vector = when(jnp.any(going), lambda v: v + correction(residuals, going), vector)
             # Corrections that outgrow the step itself are diverging.

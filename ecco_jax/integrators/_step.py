@@ -1,6 +1,5 @@
 """One implicit step on the curvature that was read from f."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,15 +8,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from ecco_jax._numerics import dense, squares
+from ecco_jax._numerics.box import zeroed
 from ecco_jax._numerics.devices import when
-from ecco_jax._numerics.sparse.entries import Factor
-from ecco_jax._numerics.tree import PyTree, clip, finite, scramble
+from ecco_jax._numerics.tree import PyTree, clip, scramble, where
 from ecco_jax._parts import Flow, Forecast
+from ecco_jax._problem.objective import whole_gradient
 from ecco_jax._problem.reading.sparsity import Curvature, Sparsity
 from ecco_jax.integrators._circuits import Separate, Whole
+from ecco_jax.integrators._diodes import Model, settle
 from ecco_jax.integrators._implicit import NUDGE
 from ecco_jax.integrators._local import MOST_MENDS, faded, limited, reinforced
+from ecco_jax.integrators._systems import Linearised, System, dense_system, sparse_system
 
 # Gauss-Newton gives way to the full Hessian after this many steps in a row that each remove less
 # than the first share of the sum of squares. It returns after one that removes the second.
@@ -98,6 +99,7 @@ class Step:
     Attributes:
         vector: s, flat. It is zero in a circuit that is not `passive`.
         passive: Whether the matrix was positive definite.
+        stopped: Whether a bound changed the step, so that the factor no longer fits it.
         slope: gᵀs.
         forecast: What the model expects of s.
         squares: ½ rᵀW r at the start.
@@ -132,11 +134,14 @@ class Step:
         damping = clip(1 / (circuits.spread(time_step) * z), float(info.tiny), float(info.max) / 4)
         extra = None if stamp is None else stamp.extra
         push, loaded = self._nudged(grad, z, extra), damping if extra is None else damping + extra
+        model = Linearised(flow, here, loads, course.exact)
         if sparsity is not None and stamp is not None:
-            self._factor = sparsity.factor(stamp.curvature, here.weights, loaded, -push)
+            system = sparse_system(model, sparsity, stamp.curvature, loaded)
         else:
-            self._factor = self._dense(loads, damping, -push)
-        step = self._factor.solution
+            system = dense_system(model, damping)
+        self._held = None if objective.box is None else ravel_pytree(objective.held(point))[0]
+        self._factor = system.factor(self._held, zeroed(self._held, -push))
+        step = zeroed(self._held, self._factor.solution)
         self.passive = (
             circuits.sum((~(self._factor.passive & jnp.isfinite(step))).astype(z.dtype)) == 0
         )
@@ -147,9 +152,37 @@ class Step:
         # The linear system gives sᵀHs without another product.
         held = stored if extra is None else circuits.sum(loaded * step * step)
         self.forecast = Forecast(-(work + held) / 2, time_step * (stored / work))
-        self._z = z
+        self._z, self.stopped = z, self.passive & False
+        if objective.box is not None:
+            self._keep_inside(system, push, loaded)
         if sparsity is not None and extra is not None:
             self._mend(sparsity, damping)
+
+    def _keep_inside(self, system: System, push: Array, damping: Array) -> None:
+        """Bring the step within the bounds, with its slope and forecast."""
+        objective, point, circuits = self._flow.objective, self._flow.point, self._circuits
+        assert objective.box is not None and self._held is not None
+
+        def solve(held: Array, rhs: Array, _: Array, *leak: Array) -> tuple[Array, int]:
+            factor = system.factor(held, rhs, *leak)
+            return where(factor.passive, factor.solution, jnp.nan), 0
+
+        push = jnp.where(self._held, ravel_pytree(whole_gradient(point))[0], push)
+        room = objective.box.flat(point.x).room(ravel_pytree(point.x)[0])
+        model = Model(room, push, system.product(), solve, system.price)
+        if self.stamp is not None:
+            model = model._replace(capacitance=1 / self._z)
+        most = objective.allowance - objective.products
+        step, products, self.stopped, energy, falls = settle(
+            model, self.vector, self._held, most, circuits
+        )
+        objective.charge(products=products)
+        self.passive &= falls
+        self.vector = jnp.where(circuits.spread(self.passive), step, 0)
+        slope, stored = circuits.sum(push * step), circuits.sum(damping * step * step)
+        self.slope = jnp.where(self.stopped, slope, self.slope)
+        change = jnp.where(self.stopped, slope + (energy - stored) / 2, self.forecast.change)
+        self.forecast = self.forecast._replace(change=change)
 
     def _nudged(self, grad: Array, z: Array, extra: Array | None) -> Array:
         """The gradient, with noise if the last matrix was indefinite.
@@ -191,30 +224,13 @@ class Step:
 
         return when(renew, renewed, stamp)
 
-    def _dense(self, loads: list[Array], damping: Array, rhs: Array) -> Factor:
-        objective, here, exact = self._flow.objective, self._here, self._course.exact
-        objective.charge(products=rhs.size)
-        x = self._flow.point.x
-        rest = here.plus_second(
-            exact,
-            lambda first: first + finite(dense.matrix_of(here.second(loads), x)),
-            dense.diagonal(damping),
-        )
-        first = dense.matrix_of(here.gauss_newton(), x)
-        if rhs.size <= squares.LIMIT:
-            weigh = functools.partial(here.terms.weigh, here.weights)
-            solve = squares.solver(first + rest, rest, here.jacobian, weigh, x, ~exact)
-            return Factor(solve(rhs), jnp.array(True), solve)
-        solution, solve = dense.solve_and_keep(finite(first) + rest, rhs)
-        return Factor(solution, jnp.array(True), solve)
-
     def spread(self, each: Array) -> Array:
         """For each variable, its circuit's entry."""
         return self._circuits.spread(each)
 
     def end(self, vector: Array) -> PyTree:
         """x after the step `vector`."""
-        return jax.tree.map(jnp.add, self._flow.point.x, self.unravel(vector))
+        return self._flow.objective.moved(self._flow.point.x, self.unravel(vector))
 
     def height(self) -> Array:
         """The size of what each circuit adds to f, which sets its rounding."""
@@ -223,9 +239,13 @@ class Step:
     def change(self, vector: Array) -> tuple[Array, list[Array]]:
         """How much the step `vector` changes each circuit's share of f; and r at its end."""
         here, source = self._here, self._flow.objective.source
-        values = here.at(self.end(vector))
+        box, end = self._flow.objective.box, self.end(vector)
+        values = here.at(end if box is None else box.confine(end))
         shares = here.terms.shares(here.weights, values)
         change = self._circuits.sum_terms(jax.tree.map(jnp.subtract, shares, self._shares))
+        if box is not None:
+            vector = ravel_pytree(jax.tree.map(jnp.subtract, end, self._flow.point.x))[0]
+            change = change + self._circuits.sum(0 * vector)  # It is NaN if the step is.
         if source is not None:
             change = change + self._circuits.sum(ravel_pytree(source)[0] * vector)
         return change, values.residuals
@@ -243,7 +263,8 @@ class Step:
 
         def correction(residuals: list[Array], wanted: Array) -> Array:
             pull = ravel_pytree(here.pull(list(map(jnp.subtract, expected, residuals))))[0]
-            return self._factor.solve(jnp.where(self.spread(wanted), pull, 0))
+            pull = zeroed(self._held, jnp.where(self.spread(wanted), pull, 0))
+            return zeroed(self._held, self._factor.solve(pull))
 
         return correction
 

@@ -5,13 +5,12 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.devices import when
-from ecco_jax._numerics.tree import PyTree, dot, finite, select
+from ecco_jax._numerics.tree import dot, select
 from ecco_jax._parts import DIAGONAL, ERROR, EULER, Flow, Forecast, Proposal, Stepper, Trial
 from ecco_jax._problem.reading.sparsity import Sparsity
 from ecco_jax.integrators._circuits import Separate, Whole
@@ -157,17 +156,7 @@ class MatrixFree:
         assert flow.objective.structure is not None
         (course, tolerance), here = state, flow.objective.structure.expand(flow.point.x)
         residuals = here.values.residuals
-        first, second = (
-            here.gauss_newton(),
-            here.second(here.loads([course.exact] * len(residuals))),
-        )
-
-        def product(vector: PyTree) -> PyTree:
-            def add(part: PyTree) -> PyTree:
-                return optax.tree.add(part, finite(second(vector)))
-
-            return here.plus_second(course.exact, add, first(vector))
-
+        product = here.model(here.loads([course.exact] * len(residuals)), course.exact)
         proposal = self.solver.solve(flow, tolerance, time_step, product)
         squares = dot(residuals, here.terms.weigh(here.weights, residuals)) / 2
         course = course.after(proposal.point.value - flow.point.value, squares)

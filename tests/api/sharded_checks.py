@@ -98,6 +98,20 @@ def on_one_device():
 
 
 @pytest.mark.parametrize("kind", ["Auto", "Explicit"])
+def test_bounds_that_are_split_whole_or_single(kind):
+    def solve(x, target):
+        lower = {"w": target["w"] / 4 - 1, "m": -0.5}
+        upper = {"w": np.linspace(1, 2, SIZE), "m": np.ones((ROWS, 1))}
+        return ecco.minimize(coupled, x, (target,), bounds=(lower, upper))
+
+    mesh, alone = make_mesh(kind), jax.jit(solve)(START, TARGET)
+    sol, _ = run_sharded(mesh, solve, (START, TARGET), (SPECS, SPECS))
+    assert sol.success and np.any(np.asarray(sol.x["m"]) == -0.5)
+    assert_close(sol.x, alone.x, 1e-7)
+    assert_sharded(mesh, sol.x, SPECS)
+
+
+@pytest.mark.parametrize("kind", ["Auto", "Explicit"])
 def test_default_solve_and_its_derivative(kind):
     mesh, (alone, derivative_alone) = make_mesh(kind), on_one_device()
     (sol, derivative), text = run_sharded(mesh, with_derivative, (START, TARGET), (SPECS, SPECS))

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from jax import lax
 from scipy.integrate import solve_ivp
-from scipy.optimize import rosen_der
+from scipy.optimize import lsq_linear, rosen_der
 
 from ecco_jax import problems
 from ecco_jax.circuit import netlist
@@ -258,3 +258,33 @@ def test_bad_argument_is_named(change, message):
     arguments = {"fun": problems.booth, "x0": np.ones(2), "stop_time": 1} | change
     with pytest.raises((TypeError, ValueError), match=message):
         netlist(**arguments)
+
+
+@pytest.mark.parametrize(
+    ("fun", "x0", "bounds", "minimiser"),
+    [
+        (problems.booth, np.array([5.0, 5.0]), ([2, None], [None, 4]), [2, 2.2]),
+        (problems.booth, np.array([0.0, 0.0]), (None, [0.5, 9]), [0.5, 3.4]),
+        (problems.booth, np.array([0.0, 0.0]), ([0.5, -9], [0.5, 9]), [0.5, 3.4]),
+        (lambda x: x**1.5 + x, 1.0, (1e-9, None), [1e-9]),
+    ],
+)
+def test_diodes_clamp_the_nodes(ngspice, fun, x0, bounds, minimiser):
+    text = netlist(fun, x0, stop_time=20.0, bounds=bounds)
+    assert re.search(r"^Bdiode_(low|high)0 ", text, re.MULTILINE)
+    np.testing.assert_allclose(ngspice(text), minimiser, atol=1e-6)
+
+
+@pytest.mark.parametrize("farads", [1e-9, 1.0, 1e3])
+@pytest.mark.parametrize("volts", [0.1, 100.0])
+def test_diodes_at_any_scale(ngspice, volts, farads):
+    rng = np.random.default_rng(0)
+    for _ in range(4):
+        matrix = 10 * rng.normal(size=(12, 4))
+        target, start = matrix @ rng.normal(size=4) * volts, 2 * volts * rng.normal(size=4)
+        bounds = -volts * rng.random(4), volts * rng.random(4)
+        fun = lambda x, matrix, target: jnp.sum((matrix @ x - target) ** 2) / 2
+        circuit = {"stop_time": 20 * farads, "capacitance": farads, "bounds": bounds}
+        found = ngspice(netlist(fun, start, (matrix, target), **circuit))
+        want = lsq_linear(matrix, target, bounds, method="bvls").x
+        np.testing.assert_allclose(found, want, atol=1e-7 * volts)

@@ -278,8 +278,8 @@ def test_unknown_option_warns_at_the_caller():
 @pytest.mark.parametrize(
     ("settings", "kind", "message"),
     [
-        ({"bounds": [(0, 1), (0, 1)]}, ValueError, "bounds.*L-BFGS-B"),
-        ({"bounds": so.Bounds(0, 1)}, ValueError, "bounds"),
+        ({"bounds": [(0, 1), (2, 1)]}, ValueError, r"bounds of x0\[1\] are crossed"),
+        ({"bounds": so.Bounds(np.nan, 1)}, ValueError, "bounds.*NaN"),
         ({"constraints": {"type": "eq", "fun": sum}}, ValueError, "constraints.*SLSQP"),
         ({"constraints": [so.LinearConstraint([1, 1], 0, 1)]}, ValueError, "constraints"),
         ({"fun": lambda x: x}, ValueError, r"real scalar; got shape \(2,\)"),
@@ -288,7 +288,6 @@ def test_unknown_option_warns_at_the_caller():
         ({"jac": lambda x: np.ones(3)}, ValueError, r"jac must return.*\(2,\).*\(3,\)"),
         ({"hess": lambda x: np.ones(2)}, ValueError, r"hess must return.*\(2, 2\)"),
         ({"hess": np.eye(2)}, TypeError, "hess must be"),
-        ({"bounds": [(None, None), (None, 0)]}, ValueError, "bounds.*L-BFGS-B"),
         ({"bounds": [None, 1]}, ValueError, "bounds must be.*pairs"),
         ({"callback": 3}, TypeError, "callback must be"),
         ({"x0": [1j, 0]}, TypeError, "must be real"),

@@ -49,6 +49,14 @@ def test_the_plan_follows_the_cost(fun, size, steps):
     assert ecco.explain(fun, np.ones(size)).endswith(steps)
 
 
+@pytest.mark.parametrize(("points", "steps"), [(10, "Gauss-Newton"), (200, "quasi-Newton")])
+def test_a_long_unrolled_loop_is_not_differentiated_twice(points, steps):
+    def fit(p):
+        return sum((p[0] * jnp.exp(-p[1] * t) - y) ** 2 for t, y in DATA[:points, :2])
+
+    assert steps in ecco.explain(fit, np.ones(2)).splitlines()[-1]
+
+
 def test_cost_counts_every_lap_of_a_scan():
     def cost(length):
         loop = lambda x: jax.lax.scan(lambda x, _: (jnp.sin(x), None), x, length=length)[0]

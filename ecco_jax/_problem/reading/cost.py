@@ -26,10 +26,14 @@ _OPERATION, _LIBRARY, _CALLBACK = 5, 10_000, 300_000
 
 
 class Cost(NamedTuple):
-    """The work of a value with its `gradient`, and of each `column` when a Hessian is formed."""
+    """The work of a value with its `gradient`, and of each `column` when a Hessian is formed.
+
+    `length` counts the operations that there are to compile.
+    """
 
     gradient: float
     column: float
+    length: int = 1
 
 
 # For an objective with no program: a call of Python, which hands over its Hessian whole.
@@ -39,18 +43,23 @@ UNSEEN = Cost(_CALLBACK, 0)
 def cost_of(program: Any) -> Cost:
     """The costs, where `program` gives the value and the gradient."""
     costs = [_of(equation) for equation in opened(program).eqns]
-    return Cost(sum(each.gradient for each in costs), sum(each.column for each in costs))
+    return Cost(
+        sum(each.gradient for each in costs),
+        sum(each.column for each in costs),
+        sum(each.length for each in costs),
+    )
 
 
 def _of(equation: Any) -> Cost:
     name = equation.primitive.name
     if inner := [cost_of(each) for each in core.jaxprs_in_params(equation.params)]:
+        length = sum(each.length for each in inner)
         if name in ("scan", "while"):
             # All the columns are carried through every lap, which leaves few operations to fuse.
             work = _count(equation.params.get("length", _LAPS)) * sum(c.gradient for c in inner)
-            return Cost(work, 3 * work)
+            return Cost(work, 3 * work, length)
         if not name.startswith("scatter"):
-            return max(inner)
+            return max(inner)._replace(length=length)
     work, share = _weight(equation)
     return Cost(work, share * work)
 
