@@ -1,4 +1,7 @@
-"""Problems solved on CUTEst's unconstrained set: small is n <= 200, large 200 < n <= 10,000."""
+"""Problems solved on CUTEst.
+
+Its unconstrained set is small, n <= 200, and large, 200 < n <= 10,000. Its bounded set has both.
+"""
 
 import argparse
 import functools
@@ -13,8 +16,9 @@ from bench.harness.common import Record, hardware, markdown_table
 from bench.harness.interface import Stop
 from bench.problems import cutest as cutest_problems
 
-SIZES = {"small": (0, 200), "large": (200, 10_000)}
+SIZES = {"small": (0, 200), "large": (200, 10_000), "bounded": (0, 10_000)}
 STOPS = {"small": Stop(3000, count_products=False), "large": Stop(5000, count_products=True)}
+STOPS["bounded"] = STOPS["large"]
 # As sif2jax has them, these fall without limit, so that no answer is right.
 UNBOUNDED = "10FOLDTRLS", "INDEF"
 _TERMS = {
@@ -23,6 +27,7 @@ _TERMS = {
     "large": "Solved: within 5,000 of total work. The dense peers "
     f"({', '.join(solvers.DENSE_PEERS)}) are not run: most of these problems have thousands of "
     "variables, and each step would take n² memory and n² to n³ time.",
+    "bounded": "Solved: within 5,000 of total work.",
 }
 
 
@@ -104,17 +109,20 @@ def main(arguments: list[str] | None = None) -> None:
     options = parser.parse_args(arguments)
     jax.config.update("jax_enable_x64", True)
     size = options.size
-    bounded = (name for name in cutest_problems.names(*SIZES[size]) if name not in UNBOUNDED)
-    problems = accuracy.choose(bounded, options)
+    bounded = size == "bounded"
+    names = cutest_problems.names(*SIZES[size], bounded)
+    problems = accuracy.choose((name for name in names if name not in UNBOUNDED), options)
     peers = tuple(
         p for p in solvers.MINIMISER_PEERS if size == "small" or p not in solvers.DENSE_PEERS
     )
-    suite = accuracy.Suite(f"cutest-{size}", cutest_problems.load, problems, STOPS[size], peers)
+    load = functools.partial(cutest_problems.load, bounded=bounded)
+    peers = solvers.BOUNDED_PEERS if bounded else peers
+    suite = accuracy.Suite(f"cutest-{size}", load, problems, STOPS[size], peers)
     saved = accuracy.run(suite, options)
     if not (results := report.by_solver(saved)):
         raise SystemExit(f"No results for these problems.\n{report.omissions(saved)}")
     score(results)
-    title = "CUTEst, {} < n <= {:,}".format(*SIZES[size])
+    title = "CUTEst{}, {} < n <= {:,}".format(" with bounds" * bounded, *SIZES[size])
     print(f"{title}, {len(problems)} problems; {hardware()}\n")
     print(_table(results, size) + report.omissions(saved))
     print(report.audit(results, lambda record: record["solved"]))

@@ -40,10 +40,13 @@ def _status(record: Record) -> Record:
 _STORES: dict[str, tuple[tuple[str, ...], Callable[[Record], Record]]] = {
     "cutest-small": (("problem", "solver"), _cutest),
     "cutest-large": (("problem", "solver"), _cutest),
+    "cutest-bounded": (("problem", "solver"), _cutest),
     "nist": (("problem", "solver"), lambda record: {**record, "trace": None}),
     "status-held-out": (runner.KEY, _status),
     "speed": (measure.KEY, dict),
     "grids": (("case",), dict),
+    "peaks": (("precision", "solver"), dict),
+    "nist-errors": (("problem",), dict),
     "scaling": (("method", "n"), dict),
 }
 

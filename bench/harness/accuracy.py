@@ -55,7 +55,8 @@ def choose(available: Iterable[str], options: argparse.Namespace) -> list[str]:
 
 def _evaluate(problem: Problem, x: np.ndarray) -> tuple[float, float]:
     packed = np.asarray(derivative(problem, "gradient")[0](x, problem.args))
-    return float(packed[0]), float(np.abs(packed[1:]).max())
+    projected = np.where(problem.free(np.asarray(x), packed[1:]), packed[1:], 0)
+    return float(packed[0]), float(np.abs(projected).max())
 
 
 def _probe(load: Loader, name: str, stop: Stop) -> Record:
@@ -86,7 +87,7 @@ def solve(load: Loader, name: str, solver: str, stop: Stop) -> Record:
     problem = load(name)
     runner = solvers.prepare(solver, problem, stop)
     answer, seconds = timed(lambda: runner.run(problem.x0, problem.args))
-    x, nfev, nhev = np.asarray(answer.x), int(answer.nfev), int(answer.nhev)
+    x, nfev, nhev = problem.clip(np.asarray(answer.x)), int(answer.nfev), int(answer.nhev)
     f, gmax = _evaluate(problem, x)
     return {
         "x": x,
@@ -112,7 +113,7 @@ def _measure(worker: Worker, suite: Suite, name: str, solver: str, cap: float) -
     """Solve, polish, and find the value that the budget would have bought in total work."""
     stop = suite.stop
     # SciPy stops itself at the cap, and then needs time to finish its step and hand in its point.
-    patience = 2 * cap if solver in solvers.SCIPY_PEERS else cap
+    patience = 2 * cap if solver in solvers.SCIPY_METHODS else cap
     try:
         record = worker.call(patience, solve, suite.load, name, solver, stop)
     except JobFailed as failure:

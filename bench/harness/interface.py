@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from bench.harness.common import compile_timed
 
@@ -28,6 +29,8 @@ class Problem:
     residual: Callable[..., jax.Array] | None = dataclasses.field(default=None, compare=False)
     # In a batch, each start has its own row of every argument.
     own_args: bool = dataclasses.field(default=False, compare=False)
+    # Vectors (lower, upper), with x0 between them.
+    bounds: tuple[np.ndarray, np.ndarray] | None = dataclasses.field(default=None, compare=False)
 
     def member(self, index: int) -> tuple[Any, tuple[Any, ...]]:
         """One start and its arguments."""
@@ -38,6 +41,15 @@ class Problem:
         """`function(x, args)`, for every start if there are several."""
         axes = 0, 0 if self.own_args else None
         return jax.vmap(function, axes) if self.x0.ndim == 2 else function
+
+    def clip(self, x: np.ndarray) -> np.ndarray:
+        """The nearest point within the bounds."""
+        return x if self.bounds is None else np.clip(x, *self.bounds)
+
+    def free(self, x: np.ndarray, g: np.ndarray) -> np.ndarray:
+        """The variables that no bound holds, where the gradient is `g`."""
+        lower, upper = self.bounds or (-np.inf, np.inf)
+        return ~((x <= lower) & (g >= 0) | (x >= upper) & (g <= 0))
 
     @property
     def n(self) -> int:

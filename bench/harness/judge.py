@@ -68,7 +68,8 @@ def polish(problem: Problem, x: np.ndarray) -> Record:
 
     This tests stationarity without a bound on the gradient, which would depend on the units of x
     and f. No step is longer than the curvature asks for, so the polish stays put at a saddle, on
-    a plateau and in a local minimum. `convex` is known only where the Hessian is formed.
+    a plateau and in a local minimum. `convex` is known only where the Hessian is formed. Steps
+    are clipped to any bounds, and leave the variables that those hold.
     """
     gradient, hessian_product = (derivative(problem, kind)[0] for kind in ("gradient", "product"))
 
@@ -76,10 +77,10 @@ def polish(problem: Problem, x: np.ndarray) -> Record:
         return np.asarray(gradient(point, problem.args))
 
     def product(v: np.ndarray) -> np.ndarray:
-        return np.asarray(hessian_product(x, v, problem.args))
+        return np.where(free, hessian_product(x, np.where(free, v, 0), problem.args), v)
 
     def backtrack(step: np.ndarray) -> tuple[float, np.ndarray]:
-        trials = (x + step * 0.25**k for k in range(30))
+        trials = (problem.clip(x + step * 0.25**k) for k in range(30))
         values = ((float(evaluate(trial)[0]), trial) for trial in trials)
         return next((pair for pair in values if -np.inf < pair[0] < f), (f, x))
 
@@ -87,6 +88,7 @@ def polish(problem: Problem, x: np.ndarray) -> Record:
     with np.errstate(all="ignore"):
         for round_ in range(8 if dense else 3):
             g = evaluate(x)[1:]
+            g = np.where(free := problem.free(x, g), g, 0)
             if not np.isfinite(g).all():
                 break
             step, definite = (

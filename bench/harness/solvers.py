@@ -23,6 +23,9 @@ SCIPY_PEERS = {
     "scipy_trust_exact": "trust-exact",
     "scipy_trust_ncg": "trust-ncg",
 }
+SCIPY_BOUNDED = {"scipy_tnc": "TNC", "scipy_trust_constr": "trust-constr"}
+BOUNDED_PEERS = ("scipy_lbfgsb", *SCIPY_BOUNDED, "jaxopt_lbfgsb")
+SCIPY_METHODS = SCIPY_PEERS | SCIPY_BOUNDED
 # These run only on problems that come with residuals. The sparse ones are by their `x_scale`.
 SPARSE_FITTERS = {"scipy_least_squares": 1.0, "scipy_least_squares_scaled": "jac"}
 JAX_FITTERS = {
@@ -33,7 +36,8 @@ LEAST_SQUARES_PEERS = (*JAX_FITTERS, "scipy_lm", *SPARSE_FITTERS)
 # `minimize` with no settings at all.
 DEFAULTS = "defaults"
 MINIMISER_PEERS = (*JAX_PEERS, *SCIPY_PEERS)
-PEERS = (*MINIMISER_PEERS, *LEAST_SQUARES_PEERS)
+UNBOUNDED_PEERS = (*MINIMISER_PEERS, *LEAST_SQUARES_PEERS)
+PEERS = tuple(dict.fromkeys((*UNBOUNDED_PEERS, *BOUNDED_PEERS)))
 DENSE_PEERS = ("optimistix_bfgs", "jax_bfgs", "scipy_bfgs", "scipy_trust_exact")
 DENSE_FITTERS = (*JAX_FITTERS, "scipy_lm")
 
@@ -43,7 +47,7 @@ def _ecco() -> Any:
     return importlib.import_module("ecco_jax")
 
 
-def select(names: list[str], peers: tuple[str, ...] = PEERS) -> list[str]:
+def select(names: list[str], peers: tuple[str, ...] = UNBOUNDED_PEERS) -> list[str]:
     """The solvers named on a command line, where "peers" stands for all of `peers`."""
     chosen = [each for name in names for each in (peers if name == "peers" else [name])]
     for name in chosen:
@@ -56,8 +60,8 @@ def select(names: list[str], peers: tuple[str, ...] = PEERS) -> list[str]:
 
 
 def overrun(solver: str) -> int:
-    """Evaluations allowed past the budget: optax cannot be stopped inside a line search."""
-    return jax_peers.OPTAX_SEARCH_STEPS if solver == "optax_lbfgs" else 0
+    """Evaluations allowed past the budget: these cannot be stopped inside a line search."""
+    return jax_peers.OPTAX_SEARCH_STEPS if solver in ("optax_lbfgs", "jaxopt_lbfgsb") else 0
 
 
 def status_name(solver: str, answer: Answer) -> str:
@@ -66,12 +70,17 @@ def status_name(solver: str, answer: Answer) -> str:
 
 
 def _ecco_method(
-    method: str, fun: Callable[..., jax.Array], x0: jax.Array, args: tuple[Any, ...], stop: Stop
+    method: str,
+    fun: Callable[..., jax.Array],
+    x0: jax.Array,
+    args: tuple[Any, ...],
+    stop: Stop,
+    bounds: Any = None,
 ) -> Answer:
     def solve(max_evals: Any) -> Answer:
         limits = {"gtol": stop.gtol, "max_steps": stop.budget, "max_evals": max_evals}
         settings = {} if method == DEFAULTS else {"method": method, **limits}
-        sol = _ecco().minimize(fun, x0, args=args, **settings)
+        sol = _ecco().minimize(fun, x0, args=args, bounds=bounds, **settings)
         return Answer(sol.x, sol.success, sol.nfev, sol.nhev, sol.status)
 
     if not stop.count_products:
@@ -88,14 +97,17 @@ def _ecco_method(
 @functools.lru_cache(maxsize=32)
 def prepare(solver: str, problem: Problem, stop: Stop) -> Runner:
     """Compile a solver for a problem. JAX solvers take a batch of starts through vmap."""
-    if solver in SCIPY_PEERS:
-        return scipy_peers.prepare(SCIPY_PEERS[solver], problem, stop)
+    if solver in SCIPY_METHODS:
+        return scipy_peers.prepare(SCIPY_METHODS[solver], problem, stop)
     if solver in LEAST_SQUARES_PEERS and solver not in JAX_FITTERS:
         peer = importlib.import_module("bench.peers.least_squares")  # It imports the package.
         if solver in SPARSE_FITTERS:
             return peer.prepare(SPARSE_FITTERS[solver], problem, stop)
         return peer.prepare_dense(problem, stop)
-    solve = (JAX_PEERS | JAX_FITTERS).get(solver, functools.partial(_ecco_method, solver))
+    known = JAX_PEERS | JAX_FITTERS | {"jaxopt_lbfgsb": jax_peers.jaxopt_lbfgsb}
+    solve = known.get(solver, functools.partial(_ecco_method, solver))
+    if problem.bounds is not None:
+        solve = functools.partial(solve, bounds=problem.bounds)
     fun = problem.residual if solver in JAX_FITTERS else problem.fun
 
     def run(x0: jax.Array, args: tuple[Any, ...]) -> Answer:

@@ -1,5 +1,6 @@
 """The JAX minimisers that ecco is compared with, each as one traceable function."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -72,6 +73,31 @@ def optax_lbfgs(fun: Objective, x0: jax.Array, args: tuple[Any, ...], stop: Stop
 
     f, g = jax.value_and_grad(value)(x0)
     return _iterate(step, _Iterate(x0, f, g, 1, False, (solver.init(x0), 0)), stop)
+
+
+def jaxopt_lbfgsb(
+    fun: Objective, x0: jax.Array, args: tuple[Any, ...], stop: Stop, bounds: Any
+) -> Answer:
+    """jaxopt's L-BFGS-B, stepped from outside so that it stops on the projected gradient."""
+    with warnings.catch_warnings(action="ignore"):  # It says that it is no longer maintained.
+        import jaxopt
+
+    solver = jaxopt.LBFGSB(lambda x: fun(x, *args), maxls=OPTAX_SEARCH_STEPS, implicit_diff=False)
+    lower, upper = bounds = tuple(
+        jnp.broadcast_to(side, x0.shape).astype(x0.dtype) for side in bounds
+    )
+
+    def read(x: jax.Array, state: Any, idle: Any) -> _Iterate:
+        held = (x <= lower) & (state.grad >= 0) | (x >= upper) & (state.grad <= 0)
+        stuck = (idle > _OPTAX_MEMORY + 1) | jnp.isnan(state.value)
+        g = jnp.where(held, 0, state.grad)
+        return _Iterate(x, state.value, g, state.num_fun_eval, stuck, (state, idle))
+
+    def step(it: _Iterate) -> _Iterate:
+        x, state = solver.update(it.x, it.state[0], bounds)
+        return read(x, state, jnp.where(jnp.all(x == it.x), it.state[1] + 1, 0))
+
+    return _iterate(step, read(x0, solver.init_state(x0, bounds), 0), stop)
 
 
 def optimistix_solver(

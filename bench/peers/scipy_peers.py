@@ -19,8 +19,10 @@ _OPTIONS: dict[str, dict[str, float]] = {
     "L-BFGS-B": {"ftol": 0.0, "maxfun": 10**9, "maxls": 50},
     "trust-exact": {"max_trust_radius": 1e12},
     "trust-ncg": {"max_trust_radius": 1e12},
+    "TNC": {"ftol": 0.0, "xtol": 0.0, "maxfun": 10**9},
+    "trust-constr": {"xtol": 1e-15, "barrier_tol": 1e-15, "sparse_jacobian": True},
 }
-_SECOND_DERIVATIVE = {"trust-exact": "hessian", "trust-ncg": "product"}
+_SECOND_DERIVATIVE = {"trust-exact": "hessian", "trust-ncg": "product", "trust-constr": "product"}
 
 
 class _Halt(Exception):
@@ -31,8 +33,13 @@ class _Meter:
     """The functions that SciPy calls. They count the work and remember the best point."""
 
     def __init__(
-        self, compiled: dict[str, Callable[..., jax.Array]], args: tuple[Any, ...], stop: Stop
+        self,
+        compiled: dict[str, Callable[..., jax.Array]],
+        problem: Problem,
+        args: tuple[Any, ...],
+        stop: Stop,
     ) -> None:
+        self.problem = problem
         self.compiled, self.args, self.stop = compiled, args, stop
         self.gtol = TIGHT if stop.gtol is None else stop.gtol
         self.deadline = time.process_time() + stop.seconds
@@ -55,16 +62,19 @@ class _Meter:
         if math.isnan(f):  # SciPy backs off from an infinite value, but not from a NaN.
             return math.inf, g
         rounding = 1e-13 if packed.dtype == float else 1e-5
-        if f <= self.best_f + rounding * abs(self.best_f):
+        # trust-constr may step outside the bounds.
+        inside = self.problem.bounds is None or np.array_equal(x, self.problem.clip(x))
+        if inside and f <= self.best_f + rounding * abs(self.best_f):
             self.best_x, self.best_f = x.copy(), min(f, self.best_f)
             self.trace.append((self.nfev + self.nhev, f))
-            if np.abs(g).max() <= self.gtol:
+            free = g if self.problem.bounds is None else np.where(self.problem.free(x, g), g, 0)
+            if np.abs(free).max() <= self.gtol:
                 raise _Halt("converged")
         return f, g
 
     def product(self, x: np.ndarray, v: np.ndarray) -> np.ndarray:
         self._charge(0, 1)
-        return np.asarray(self.compiled["product"](x, v, self.args), float)
+        return np.asarray(self.compiled["product"](x, np.asarray(v, float), self.args), float)
 
     def hessian(self, x: np.ndarray) -> np.ndarray:
         self._charge(0, x.size)
@@ -79,16 +89,23 @@ def prepare(method: str, problem: Problem, stop: Stop) -> Runner:
     built = {kind: derivative(problem, kind) for kind in filter(None, ("gradient", second))}
     compiled = {kind: fun for kind, (fun, _) in built.items()}
     options = {"gtol": 0.0, "maxiter": stop.budget, **_OPTIONS[method]}
+    bounds = problem.bounds and scipy.optimize.Bounds(*problem.bounds)
     compiling = sum(seconds for _, seconds in built.values())
     stop = stop._replace(seconds=stop.seconds - compiling)
 
     def run(x0: jax.Array, args: tuple[Any, ...]) -> Answer:
-        meter, start = _Meter(compiled, args, stop), np.array(x0, float)
+        meter, start = _Meter(compiled, problem, args, stop), np.array(x0, float)
         hooks = {"hessian": {"hess": meter.hessian}, "product": {"hessp": meter.product}, None: {}}
         try:
             with warnings.catch_warnings(action="ignore"):
                 result = scipy.optimize.minimize(
-                    meter.gradient, start, jac=True, method=method, options=options, **hooks[second]
+                    meter.gradient,
+                    start,
+                    jac=True,
+                    method=method,
+                    bounds=bounds,
+                    options=options,
+                    **hooks[second],
                 )
             success, status = bool(result.success), result.message
         except _Halt as halt:

@@ -65,9 +65,13 @@ class Dataset(NamedTuple):
     certified_sum: float
     response: np.ndarray  # What the model fits: y, or log y for Nelson.
     predictors: np.ndarray  # A row for each.
+    deviations: np.ndarray  # The certified standard deviations.
+
+    def residuals(self, b: jax.Array) -> jax.Array:
+        return self.response - MODELS[self.name](b, *self.predictors)
 
     def sum_of_squares(self, b: jax.Array) -> jax.Array:
-        return jnp.sum((self.response - MODELS[self.name](b, *self.predictors)) ** 2)
+        return jnp.sum(self.residuals(b) ** 2)
 
 
 def _decode(raw: bytes) -> str:
@@ -104,7 +108,7 @@ def _parse(text: str) -> Dataset:
     y, *predictors = np.array([_numbers(row, len(header[1].split())) for row in rows]).T
     total = _numbers(field("Residual Sum of Squares"), 1)[0]
     response = np.log(y) if name == "Nelson" else y
-    return Dataset(name, table.T[:2], table.T[2], total, response, np.array(predictors))
+    return Dataset(name, table.T[:2], table.T[2], total, response, np.array(predictors), table.T[3])
 
 
 def read(path: Path) -> Dataset:

@@ -5,12 +5,13 @@ import hashlib
 import math
 import operator
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
 
-from bench import cutest
+from bench import cutest, nist_errors, peaks
 from bench.harness import accuracy, common, judge, profile_plot, solvers
 from bench.harness.interface import Problem, Stop
 from bench.harness.worker import JobFailed, Worker
@@ -73,6 +74,37 @@ def test_nist_reader_names_the_fault(tmp_path, old, new, cause):
     (tmp_path / "bad.dat").write_text(DAT.replace(old, new))
     with pytest.raises(ValueError, match=f"bad.dat.*{cause}"):
         nist_problems.read_folder(tmp_path)
+
+
+@pytest.mark.slow
+def test_deviations_are_scored_against_the_certified_ones(tmp_path):
+    (tmp_path / "any.dat").write_text(DAT)
+    dataset = nist_problems.read_folder(tmp_path)["DanWood"]
+    fit = scipy.optimize.curve_fit(lambda x, a, b: a * x**b, [1, 2, 3], [3, 16, 52], [2, 3], ftol=0)
+    true = dataset._replace(certified=fit[0], deviations=1.01 * np.diag(fit[1]) ** 0.5)
+    record = nist_errors.measure(true, 1)
+    for solver in nist_errors.SOLVERS:
+        assert record[solver]["parameters"] > 6
+        assert record[solver]["deviations"] == pytest.approx(2, abs=0.01)
+
+
+@pytest.mark.slow
+def test_the_peak_fits_agree_with_curve_fit():
+    starts, ys = peaks.spectra(12)
+    found, errors = jax.vmap(peaks._ours, (None, 0, 0))(None, starts, ys)
+    want, want_errors = peaks._curve_fit(1e-14, starts, ys)
+    inside = np.asarray(found[:, 3] > 0)
+    assert 0 < inside.sum() < 12
+    np.testing.assert_allclose(found, want, atol=1e-5)
+    np.testing.assert_allclose(errors[inside], want_errors[inside], rtol=1e-5)
+
+
+@pytest.mark.parametrize("solver", ["scipy_lbfgsb", *solvers.SCIPY_BOUNDED])
+def test_bounded_peers_are_judged_within_the_bounds(solver):
+    problem = Problem(ROSENBROCK.fun, ROSENBROCK.x0, bounds=(np.full(2, -2.0), np.array([0.5, 2])))
+    record = accuracy.solve(lambda _: problem, "", solver, Stop(5000, True))
+    np.testing.assert_allclose(record["x"], [0.5, 0.25], atol=1e-6)
+    assert judge.polish(problem, record["x"])["f_polished"] == pytest.approx(0.25)
 
 
 def test_digits_are_those_of_the_worst_parameter():
