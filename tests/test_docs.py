@@ -8,7 +8,16 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-MANUAL = ["api", "checkpoints", "derivatives", "devices", "method", "structure", "training"]
+MANUAL = [
+    "api",
+    "checkpoints",
+    "derivatives",
+    "devices",
+    "fitting",
+    "method",
+    "structure",
+    "training",
+]
 RUNNABLE = ["README.md", *(f"docs/{name}.md" for name in MANUAL)]
 
 

@@ -22,6 +22,7 @@ EXPECTED = {
     "3_grid_feasibility": "6 of 6 solves converged",
     "4_training": r"as_optax\(\): \d+\.\d% of",
     "5_differentiating": r"Penalty 0\.\d+",
+    "6_fitting": r"2000 of 2000 converged\nheight: 6\d%",
 }
 
 
