@@ -30,7 +30,7 @@ SLOW_FILES = """
 def pytest_collection_modifyitems(items):
     """The hard inputs compile a solve for every method. The quick suite keeps the default's."""
     for item in items:
-        if item.path.stem in SLOW_FILES or "6_fitting" in item.name:
+        if item.path.stem in SLOW_FILES:
             item.add_marker(pytest.mark.slow)
         if item.path.name in ("test_hard_inputs.py", "test_status.py"):
             params = getattr(getattr(item, "callspec", None), "params", {})

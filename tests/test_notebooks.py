@@ -54,6 +54,7 @@ def test_every_notebook_is_found():
 
 
 @each_notebook
+@pytest.mark.slow
 def test_it_runs_and_draws_its_pictures(path, client):
     client.nb = notebook = nbformat.read(path, as_version=4)
     committed = pictures(notebook)

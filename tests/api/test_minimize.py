@@ -31,6 +31,7 @@ def planar(x, index):
         methods.rk4_hessian(error="history"),
     ],
 )
+@pytest.mark.slow
 def test_the_papers_methods_solve_its_planar_cases(method):
     assert len(PLANAR) == 13
     for _, fun, x0 in PLANAR:
@@ -163,6 +164,7 @@ def test_the_history_keeps_the_latest_steps():
 @pytest.mark.parametrize(
     ("method", "size"), [("auto", 40), ("heavy_ball", 2), (ecco.source_stepping("implicit"), 2)]
 )
+@pytest.mark.slow
 def test_stepping_retraces_minimize(method, size):
     x0, limits = np.zeros(size), {"method": method, "max_steps": 150}
     sol = ecco.minimize(rosenbrock, x0, history=151, **limits)

@@ -234,6 +234,7 @@ def test_programs_that_differ_are_freed():
     assert len(live(range(10, 14))) <= len(before)
 
 
+@pytest.mark.slow
 def test_a_pattern_follows_the_indices_that_it_rests_on():
     size, rng = 24, np.random.default_rng(1)
     partner = np.empty(size, int)

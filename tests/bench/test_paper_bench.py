@@ -117,6 +117,7 @@ def test_saved_results_are_reused_unless_fresh(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")  # PYPOWER uses numpy.matrix.
+@pytest.mark.slow
 def test_the_outage_batch_flags_splits_and_agrees_with_pypower(tmp_path):
     api = pytest.importorskip("pypower.api")
     experiment = Experiment("outages", True, folder=tmp_path)

@@ -108,6 +108,7 @@ def test_what_has_no_one_circuit_is_refused(settings, error, words):
 
 
 @pytest.mark.parametrize(("mix", "size"), [(jnp.cumsum, 300), (jnp.flip, 50)])
+@pytest.mark.slow
 def test_auto_keeps_to_its_first_kind_of_step(mix, size):
     fun, x0 = lambda x: rosenbrock(mix(x)), np.zeros(size)
     assert "turns with" in ecco.explain(fun, x0)

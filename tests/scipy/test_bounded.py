@@ -33,6 +33,7 @@ def fenced(function, lower=LOWER, upper=UPPER):
         {"hess": "2-point", "options": {"method": "implicit"}},
     ],
 )
+@pytest.mark.slow
 def test_no_function_is_called_outside_the_bounds(settings):
     pairs = [(-2, 0.5), (0.3, 2), (None, None), (0.01, 0.01)]
     want = so.minimize(so.rosen, [0.4] * 4, jac=so.rosen_der, bounds=pairs, tol=1e-15)

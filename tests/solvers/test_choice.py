@@ -50,6 +50,7 @@ def test_the_plan_follows_the_cost(fun, size, steps):
 
 
 @pytest.mark.parametrize(("points", "steps"), [(10, "Gauss-Newton"), (200, "quasi-Newton")])
+@pytest.mark.slow
 def test_a_long_unrolled_loop_is_not_differentiated_twice(points, steps):
     def fit(p):
         return sum((p[0] * jnp.exp(-p[1] * t) - y) ** 2 for t, y in DATA[:points, :2])
@@ -79,6 +80,7 @@ def test_full_capacitors_fit_unscaled_columns_without_a_hessian(dtype):
     assert loss(np.asarray(sol.x, float), np) <= best.fun * (1 + 100 * np.finfo(dtype).eps)
 
 
+@pytest.mark.slow
 def test_sparse_steps_give_way_on_a_long_chain_of_valleys():
     """Alone, they move one link at a time, at a cost of over four products for each."""
     x0 = np.random.default_rng(1).uniform(-2, 2, 1000)
