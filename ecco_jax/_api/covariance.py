@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
@@ -44,7 +45,7 @@ def _memory_limit(method: AnyMethod) -> int:
 
 
 def _check_size(rows: int, x: PyTree, method: AnyMethod) -> None:
-    size, limit = sum(leaf.size for leaf in jax.tree.leaves(x)), _memory_limit(method)
+    size, limit = optax.tree.size(x), _memory_limit(method)
     rows = max(rows, size)
     if (needed := rows * size * working_dtype(x).itemsize) > limit:
         raise ValueError(

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ecco_jax._numerics.box import grounded
 from ecco_jax._numerics.dense import diagonal, times
 from ecco_jax._numerics.devices import scan, seldom
 from ecco_jax._numerics.squares import LIMIT
@@ -28,8 +29,7 @@ class Pseudoinverse(NamedTuple):
 
 
 def of_jacobian(jacobian: Array, held: Array, eps: float) -> Pseudoinverse:
-    """That of JᵀJ, which is never formed, without the columns that are `held`."""
-    jacobian = jnp.where(held, 0, jacobian)
+    """That of JᵀJ, which is never formed. The columns that are `held` must be zero."""
     top = jnp.max(jnp.abs(jacobian), axis=0)
     top = where(top > 0, top, 1.0)
     norms = jnp.sqrt(jnp.sum(jnp.square(jacobian / top[None]), axis=0))
@@ -75,10 +75,7 @@ def of_hessian(hessian: Array, nearer: Array, held: Array, eps: float) -> Pseudo
     units = jnp.sqrt(where((own > 0) & ~held, own, 1.0))
 
     def scaled(matrix: Array) -> Array:
-        still = diagonal(held.astype(units.dtype))
-        return jnp.where(
-            held[:, None] | held[None, :], still, matrix / units[:, None] / units[None]
-        )
+        return grounded(held, matrix / units[:, None] / units[None])
 
     values, axes = jnp.linalg.eigh(scaled(hessian))
     drift = times(scaled(nearer) - scaled(hessian), axes)
