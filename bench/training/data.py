@@ -2,8 +2,12 @@
 
 import gzip
 import math
+import re
 import struct
+import sysconfig
 import zlib
+from collections import Counter
+from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
 from pydoc_data.topics import topics
@@ -86,20 +90,58 @@ def mnist(folder: Path | None) -> Splits:
     return Splits(*((x.astype(np.float32) / 255, y.astype(np.int32)) for x, y in parts))
 
 
-def _split(examples: Examples) -> Splits:
-    train, held_out = _cut(examples, 0.8)
-    return Splits(train, *_cut(held_out, 0.5))
+def images_alone(folder: Path | None) -> Splits:
+    """MNIST, with each image as its own target."""
+    return Splits(*((images, images) for images, _ in mnist(folder)))
+
+
+def _split(examples: Examples, most_held_out: int | None = None) -> Splits:
+    train, (inputs, targets) = _cut(examples, 0.8)
+    return Splits(train, *_cut((inputs[:most_held_out], targets[:most_held_out]), 0.5))
+
+
+def _distinct_lines(texts: Iterable[str]) -> str:
+    """Texts quote each other whole; dropping repeats keeps held-out lines out of training."""
+    lines = (" ".join(line.split()) for text in texts for line in text.splitlines())
+    return " ".join(dict.fromkeys(lines))
+
+
+def _windows(codes: np.ndarray, length: int) -> np.ndarray:
+    """Disjoint runs of `length` codes, shuffled."""
+    windows = codes[: len(codes) // length * length].reshape(-1, length)
+    return np.random.default_rng(0).permutation(windows)
+
+
+def _next_bytes(text: str, length: int) -> Examples:
+    codes = np.frombuffer(text.encode("ascii", "ignore"), np.uint8).astype(np.int32)
+    windows = _windows(np.clip(codes - 32, 0, 95), length + 1)
+    return windows[:, :-1], windows[:, 1:]
 
 
 def text(length: int) -> Splits:
-    """Disjoint windows of the language reference that ships with Python, and their next bytes."""
-    # Topics quote each other whole; dropping repeats keeps held-out lines out of training.
-    lines = (" ".join(line.split()) for key in sorted(topics) for line in topics[key].splitlines())
-    joined = " ".join(dict.fromkeys(lines)).encode("ascii", "ignore")
-    codes = np.clip(np.frombuffer(joined, np.uint8).astype(np.int32) - 32, 0, 95)
-    windows = codes[: len(codes) // (length + 1) * (length + 1)].reshape(-1, length + 1)
-    windows = np.random.default_rng(0).permutation(windows)
-    return _split((windows[:, :-1], windows[:, 1:]))
+    """Windows of the language reference that ships with Python, and their next bytes."""
+    return _split(_next_bytes(_distinct_lines(topics[key] for key in sorted(topics)), length))
+
+
+@cache
+def _library() -> str:
+    """The modules at the top of Python's standard library: some megabytes."""
+    paths = sorted(Path(sysconfig.get_path("stdlib")).glob("[a-z]*.py"))
+    return _distinct_lines(path.read_text("utf-8") for path in paths)
+
+
+def source_code(length: int) -> Splits:
+    """Windows of Python's standard library, and their next bytes. Each score takes 32,768."""
+    return _split(_next_bytes(_library(), length), 2 * 32_768 // length)
+
+
+def source_words(symbols: int, length: int) -> Splits:
+    """Runs of the standard library's words and signs, and the next one. Rare words share code 0."""
+    words = re.findall(r"[a-z]+|[^a-z\s]", _library().lower())
+    common = Counter(words).most_common(symbols - 1)
+    code = {word: rank for rank, (word, _) in enumerate(common, 1)}
+    windows = _windows(np.array([code.get(word, 0) for word in words], np.int32), length + 1)
+    return _split((windows[:, :-1], windows[:, -1]), 20_000)
 
 
 def badly_scaled_targets() -> Splits:

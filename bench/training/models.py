@@ -17,6 +17,10 @@ def _layer(rng: np.random.Generator, *shape: int) -> Layer:
     return {"w": weights.astype(np.float32), "b": np.zeros(shape[-1], np.float32)}
 
 
+def _table(rng: np.random.Generator, rows: int, width: int) -> np.ndarray:
+    return (rng.normal(size=(rows, width)) / np.sqrt(width)).astype(np.float32)
+
+
 def _dense(layer: Layer, x: jax.Array) -> jax.Array:
     return x @ layer["w"] + layer["b"][None]
 
@@ -36,6 +40,13 @@ def relu_network(params: Params, x: jax.Array) -> jax.Array:
     return _dense(params[-1], x)
 
 
+def autoencoder(params: Params, x: jax.Array) -> jax.Array:
+    """Layers of tanh, then a sigmoid for each pixel."""
+    for layer in params[:-1]:
+        x = jnp.tanh(_dense(layer, x))
+    return jax.nn.sigmoid(_dense(params[-1], x))
+
+
 def init_cnn(rng: np.random.Generator) -> Params:
     return [_layer(rng, 5, 5, 1, 8), _layer(rng, 3, 3, 8, 16), _layer(rng, 5 * 5 * 16, 10)]
 
@@ -52,20 +63,20 @@ def cnn(params: Params, x: jax.Array) -> jax.Array:
 
 
 def init_transformer(
-    rng: np.random.Generator, symbols: int, length: int, width: int, depth: int
+    rng: np.random.Generator, symbols: int, length: int, width: int, depth: int, widening: int = 2
 ) -> Params:
     def block() -> Params:
         return {
             "qkv": _layer(rng, width, 3 * width),
             "mix": _layer(rng, width, width),
-            "up": _layer(rng, width, 2 * width),
-            "down": _layer(rng, 2 * width, width),
+            "up": _layer(rng, width, widening * width),
+            "down": _layer(rng, widening * width, width),
             "gains": np.ones((2, width), np.float32),
         }
 
     return {
-        "symbol": (rng.normal(size=(symbols, width)) / np.sqrt(width)).astype(np.float32),
-        "position": (rng.normal(size=(length, width)) / np.sqrt(width)).astype(np.float32),
+        "symbol": _table(rng, symbols, width),
+        "position": _table(rng, length, width),
         "blocks": [block() for _ in range(depth)],
         "out": _layer(rng, width, symbols),
     }
@@ -75,17 +86,60 @@ def _normalise(x: jax.Array) -> jax.Array:
     return x * jax.lax.rsqrt(jnp.mean(x * x, axis=-1, keepdims=True) + 1e-6)
 
 
-def transformer(params: Params, tokens: jax.Array) -> jax.Array:
-    """A causal pre-norm transformer with two heads."""
+def transformer(params: Params, tokens: jax.Array, heads: int = 2) -> jax.Array:
+    """A causal pre-norm transformer."""
     batch, length = tokens.shape
     x = (params["symbol"][tokens] + params["position"][None]).reshape(batch * length, -1)
     causal = np.tri(length, dtype=bool)[None, None]
     for block in params["blocks"]:
         qkv = _dense(block["qkv"], _normalise(x) * block["gains"][:1])
-        q, k, v = qkv.reshape(batch, length, 3, 2, -1).transpose(2, 0, 3, 1, 4)
+        q, k, v = qkv.reshape(batch, length, 3, heads, -1).transpose(2, 0, 3, 1, 4)
         scores = jnp.where(causal, q @ k.swapaxes(-1, -2) / q.shape[-1] ** 0.5, -1e9)
         heard = (jax.nn.softmax(scores) @ v).swapaxes(1, 2).reshape(x.shape)
         x = x + _dense(block["mix"], heard)
         hidden = jax.nn.relu(_dense(block["up"], _normalise(x) * block["gains"][1:]))
         x = x + _dense(block["down"], hidden)
     return _dense(params["out"], _normalise(x)).reshape(batch, length, -1)
+
+
+def init_recurrent(rng: np.random.Generator, width: int) -> Params:
+    return {
+        "input": _layer(rng, 28, 3 * width),
+        "loop": _layer(rng, width, 3 * width),
+        "out": _layer(rng, width, 10),
+    }
+
+
+def recurrent(params: Params, x: jax.Array) -> jax.Array:
+    """A gated recurrent unit that reads an image row by row."""
+
+    def read(memory: jax.Array, row: jax.Array) -> tuple[jax.Array, None]:
+        new, old = jnp.split(row, 3, -1), jnp.split(_dense(params["loop"], memory), 3, -1)
+        keep, recall = jax.nn.sigmoid(new[0] + old[0]), jax.nn.sigmoid(new[1] + old[1])
+        return keep * memory + (1 - keep) * jnp.tanh(new[2] + recall * old[2]), None
+
+    rows = _dense(params["input"], x.reshape(-1, 28, 28).swapaxes(0, 1).reshape(-1, 28))
+    blank = jnp.zeros((len(x), len(params["loop"]["w"])), x.dtype)
+    return _dense(params["out"], jax.lax.scan(read, blank, rows.reshape(28, len(x), -1))[0])
+
+
+def init_words(
+    rng: np.random.Generator, symbols: int, length: int, width: int, depth: int
+) -> Params:
+    blocks = [init_mlp(rng, (width, 2 * width, width)) for _ in range(depth)]
+    return {
+        "symbol": _table(rng, symbols, width // 2),
+        "input": _layer(rng, length * width // 2, width),
+        "blocks": jax.tree.map(lambda *layers: np.stack(layers), *blocks),
+        "out": _layer(rng, width, symbols),
+    }
+
+
+def words(params: Params, tokens: jax.Array) -> jax.Array:
+    """The embeddings of a few words, side by side, through a `scan` of stacked residual blocks."""
+
+    def block(x: jax.Array, layers: Params) -> tuple[jax.Array, None]:
+        return x + relu_network(layers, _normalise(x)), None
+
+    x = _dense(params["input"], params["symbol"][tokens].reshape(len(tokens), -1))
+    return _dense(params["out"], _normalise(jax.lax.scan(block, x, params["blocks"])[0]))

@@ -165,19 +165,15 @@ class Runner:
             "diverged": not losses[-1].mean() < 0.9 * losses[0, 0],
         }
 
+    def badness(
+        self, task: str, name: str, settings: Settings, seeds: range, steps: int | None = None
+    ) -> float:
+        """The mean score on the validation split, signed so that lower is better."""
+        scores = [self.run(task, name, settings, seed, steps)["validation"] for seed in seeds]
+        return float(np.nan_to_num(TASKS[task].sign * np.mean(scores), nan=np.inf))
+
     def tuned(
-        self,
-        task: str,
-        name: str,
-        grid: list[Settings],
-        seeds: range | None = None,
-        steps: int | None = None,
+        self, task: str, name: str, grid: list[Settings], seeds: range, steps: int | None = None
     ) -> Settings:
         """The settings in `grid` with the best mean score on the validation split."""
-        sign = -1 if TASKS[task].metric == "accuracy" else 1
-
-        def badness(settings: Settings) -> float:
-            runs = [self.run(task, name, settings, seed, steps) for seed in seeds or self.seeds]
-            return np.nan_to_num(sign * np.mean([run["validation"] for run in runs]), nan=np.inf)
-
-        return min(grid, key=badness)
+        return min(grid, key=lambda settings: self.badness(task, name, settings, seeds, steps))

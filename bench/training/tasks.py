@@ -1,4 +1,4 @@
-"""The five training tasks: a network, a data set, a batch size and a number of steps."""
+"""The training tasks: a network, a data set, a batch size and a number of steps."""
 
 from collections.abc import Callable
 from functools import partial
@@ -17,7 +17,11 @@ Batch = tuple[jax.Array, jax.Array]
 
 
 class Task(NamedTuple):
-    """`metric` is "accuracy" (per cent, higher is better) or "loss" (lower is better)."""
+    """`metric` is "accuracy" (per cent, higher is better) or "loss" (lower is better).
+
+    A `large` task has its peers' rates tuned on one seed, and is left out of the lesser tables.
+    An `unseen` one played no part in choosing our defaults.
+    """
 
     load: Callable[[Path | None], data.Splits]
     init: Callable[[np.random.Generator], Params]
@@ -25,6 +29,13 @@ class Task(NamedTuple):
     batch_size: int
     steps: int
     metric: str
+    large: bool = False
+    unseen: bool = False
+
+    @property
+    def sign(self) -> int:
+        """What a score is multiplied by, so that lower is better."""
+        return -1 if self.metric == "accuracy" else 1
 
     def loss(self, params: Params, batch: Batch) -> jax.Array:
         """Cross-entropy for integer targets, and otherwise the mean squared error."""
@@ -62,5 +73,40 @@ TASKS = {
         batch_size=128,
         steps=3000,
         metric="loss",
+    ),
+    "autoencoder": Task(
+        data.images_alone,
+        partial(models.init_mlp, widths=(784, 128, 64, 16, 64, 128, 784)),
+        models.autoencoder,
+        batch_size=128,
+        steps=1000,
+        metric="loss",
+    ),
+    "transformer-2M": Task(
+        lambda _: data.source_code(length=32),
+        partial(models.init_transformer, symbols=96, length=32, width=192, depth=5, widening=4),
+        partial(models.transformer, heads=6),
+        batch_size=16,
+        steps=600,
+        metric="loss",
+        large=True,
+    ),
+    "recurrent": Task(
+        data.mnist,
+        partial(models.init_recurrent, width=48),
+        models.recurrent,
+        batch_size=64,
+        steps=800,
+        metric="accuracy",
+        unseen=True,
+    ),
+    "words": Task(
+        lambda _: data.source_words(symbols=1500, length=4),
+        partial(models.init_words, symbols=1500, length=4, width=64, depth=3),
+        models.words,
+        batch_size=128,
+        steps=1000,
+        metric="loss",
+        unseen=True,
     ),
 }
