@@ -11,6 +11,7 @@ from bench.harness import judge
 from bench.harness.common import RESULTS, Record, Store, progress
 from bench.speed import measure
 from bench.status import runner
+from bench.training import runner as training
 
 PUBLISHED = RESULTS.with_name("published")
 
@@ -36,6 +37,11 @@ def _status(record: Record) -> Record:
     return slim
 
 
+def _training(record: Record) -> Record:
+    """With four digits of the loss curve."""
+    return {**record, "curve": [float(f"{loss:.4g}") for loss in record["curve"]]}
+
+
 # For each store, its key and what is kept of a record.
 _STORES: dict[str, tuple[tuple[str, ...], Callable[[Record], Record]]] = {
     "cutest-small": (("problem", "solver"), _cutest),
@@ -48,6 +54,7 @@ _STORES: dict[str, tuple[tuple[str, ...], Callable[[Record], Record]]] = {
     "peaks": (("precision", "solver"), dict),
     "nist-errors": (("problem",), dict),
     "scaling": (("method", "n"), dict),
+    "training": (training.KEY, _training),
 }
 
 

@@ -6,7 +6,7 @@
 -0.2000
 """
 
-from ecco_jax._optax.named import minibatch
+from ecco_jax._optax.named import kronecker, minibatch
 from ecco_jax._solvers.named import (
     auto,
     fe_gradient,
@@ -32,6 +32,7 @@ __all__ = [
     "heavy_ball",
     "implicit",
     "implicit_cg",
+    "kronecker",
     "minibatch",
     "nesterov",
     "newton_flow",

@@ -21,6 +21,7 @@ from bench.training.tasks import TASKS, Batch
 Settings = dict[str, float]
 # Steps in one timing, and in one point of a loss curve.
 CHUNK = 50
+KEY = ("task", "optimiser", "settings", "seed", "steps", "scale")
 
 
 @partial(jax.jit, static_argnums=(0, 1), donate_argnums=5)
@@ -118,7 +119,7 @@ class Runner:
         self.folder, self.quick = folder, quick
         self.seeds = range(1 if quick else 3)
         name = "training" if folder else "training-mlxtend"
-        self._store = Store(name, ("task", "optimiser", "settings", "seed", "steps", "scale"))
+        self._store = Store(name, KEY)
         self._done = {} if fresh else self._store.load()
 
     def steps(self, task: str, steps: int | None = None) -> int:

@@ -10,6 +10,7 @@ from jax import Array
 from ecco_jax._numerics.devices import filled_like
 from ecco_jax._numerics.tree import PyTree, dot, select
 from ecco_jax._optax.batch import BatchLoss, as_updates
+from ecco_jax._optax.coupling import Capacitors, Coupled
 from ecco_jax._optax.minibatch_parts import Balance, Minibatch, Pace, tamed
 from ecco_jax._problem.layout import Layout
 
@@ -40,16 +41,42 @@ class MinibatchState(NamedTuple):
     lead: PyTree
     remainder: tuple[Array, ...]
 
+    @property
+    def capacitors(self) -> PyTree:
+        """The control's state, under the name that `KroneckerState` has for it."""
+        return self.mean_square
+
+
+class KroneckerState(NamedTuple):
+    """The state of `as_optax("kronecker")`: as `MinibatchState`, but for the control's part."""
+
+    version: Array
+    steps: Array
+    time_step: Array
+    error: Array
+    balance: Array
+    capacitors: Capacitors
+    lead: PyTree
+    remainder: tuple[Array, ...]
+
+
+State = MinibatchState | KroneckerState
+
+
+def state_type(method: Minibatch) -> type[State]:
+    """The class of this method's states."""
+    return KroneckerState if isinstance(method.control, Coupled) else MinibatchState
+
 
 def _is_narrow(leaf: Array) -> bool:
     return jnp.finfo(leaf.dtype).bits < 32
 
 
-def init(method: Minibatch, params: PyTree) -> MinibatchState:
+def init(method: Minibatch, params: PyTree) -> State:
     """The state before any update."""
     x = Layout(params).to_working(params)
     pairs = zip(jax.tree.leaves(x), jax.tree.leaves(params), strict=True)
-    return MinibatchState(
+    return state_type(method)(
         *(jnp.int32(FORMAT_VERSION), jnp.int32(0), *_packed(method.stepper.init(x))),
         method.control.init(x),
         method.integrator.init(x),
@@ -60,10 +87,10 @@ def init(method: Minibatch, params: PyTree) -> MinibatchState:
 def update(
     method: Minibatch,
     updates: PyTree,
-    state: MinibatchState,
+    state: State,
     params: PyTree,
     loss: BatchLoss | None,
-) -> tuple[PyTree, MinibatchState]:
+) -> tuple[PyTree, State]:
     """One step, checked against the `loss` if there is one."""
     if loss is None:
         step, new, _ = _propose(method, updates, state, params, None)
@@ -73,7 +100,7 @@ def update(
     return as_updates(step, updates), new
 
 
-def _pace(state: MinibatchState) -> Pace:
+def _pace(state: State) -> Pace:
     return Pace(state.time_step, state.error, Balance(*state.balance))
 
 
@@ -83,8 +110,8 @@ def _packed(pace: Pace) -> tuple[Array, Array, Array]:
 
 @jax.jit(inline=True)
 def _propose(
-    method: Minibatch, updates: PyTree, state: MinibatchState, params: PyTree, value: Array | None
-) -> tuple[PyTree, MinibatchState, Array]:
+    method: Minibatch, updates: PyTree, state: State, params: PyTree, value: Array | None
+) -> tuple[PyTree, State, Array]:
     """The step, the state after it, and whether the batch was usable. If not, nothing changes.
 
     Each large array is final before the next one reads it, which lets XLA update them in place.
@@ -96,19 +123,19 @@ def _propose(
     drain = dot(raw, state.lead)
     usable = jnp.isfinite(drain if value is None else drain + value)
     grad, control, integrator = tamed(raw, pace.balance), method.control, method.integrator
-    mean_square = select(usable, control.update(state.mean_square, grad, count), state.mean_square)
-    direction = control.apply(mean_square, grad, pace.balance.power)
+    direction, capacitors = control.charge(state.capacitors, grad, pace.balance, steps, usable)
     lead = select(usable, integrator.update(state.lead, direction, time_step, count), state.lead)
     step = integrator.step(lead, direction, time_step, count)
     if params is None:
         remainder = _split_like(state.remainder, updates)
     else:
         step, remainder = _representable(step, state.remainder, params)
-    new_pace = method.stepper.steer(pace, dot(raw, direction), drain, count, value is not None)
+    power, weight = dot(raw, direction), integrator.forgetting(count)
+    new_pace = method.stepper.steer(pace, power, drain, count, weight, value is not None)
     steps, pace, remainder = select(
         usable, (steps, new_pace, remainder), (state.steps, pace, state.remainder)
     )
-    new = MinibatchState(state.version, steps, *_packed(pace), mean_square, lead, remainder)
+    new = type(state)(state.version, steps, *_packed(pace), capacitors, lead, remainder)
     return select(usable, step, optax.tree.zeros_like(step)), new, usable
 
 
@@ -149,9 +176,9 @@ def _check(
     params: PyTree,
     step: PyTree,
     usable: Array,
-    old: MinibatchState,
-    new: MinibatchState,
-) -> tuple[PyTree, MinibatchState]:
+    old: State,
+    new: State,
+) -> tuple[PyTree, State]:
     """The step and the state once the step has been tried on its own batch."""
     problem, dtype = loss.problem, new.time_step.dtype
     end = optax.tree.add(problem.layout.to_working(params), step)

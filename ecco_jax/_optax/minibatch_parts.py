@@ -5,6 +5,7 @@ nothing: on a stream of batches, the gradient at the end of a step arrives with 
 docs/training.md gives the formulas.
 """
 
+import dataclasses
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from ecco_jax._numerics.classes import pytree_class
+from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.tree import PyTree, clip, dot, dtype_of, max_abs, select, where
 from ecco_jax._parts import Scalar
 
@@ -20,10 +21,6 @@ from ecco_jax._parts import Scalar
 _SQUARE_RATE = 0.005
 _POWER_RATE = 0.1
 _BEND_RATE = 0.05
-# The average looks back over about 1/_WINDOW of the steps taken.
-_WINDOW = 4
-# The parameters lie this far along the way from the average to the fast node.
-_LEAD_SHARE = 0.1
 # No entry of a gradient counts for more than this many times the usual sum of all entries.
 _OUTLIER = 10
 # Δt grows no faster than this power of the step count.
@@ -39,11 +36,6 @@ def _blend(mean: PyTree, value: PyTree, count: Array, least: Scalar) -> PyTree:
 def _ratio(top: Array, bottom: Array) -> Array:
     """top / bottom, or 0 where `bottom` is; its derivative is finite there too."""
     return where(bottom > 0, top / where(bottom > 0, bottom, 1.0), 0.0)
-
-
-def _forgetting(count: Array) -> Array:
-    """The weight of the newest point in the average."""
-    return _WINDOW / (count + _WINDOW)
 
 
 @pytree_class
@@ -66,6 +58,13 @@ class RootMeanSquare:
 
         return jax.tree.map(divide, state, vector)
 
+    def charge(
+        self, state: PyTree, grad: PyTree, balance: "Balance", steps: Array, usable: Array
+    ) -> tuple[PyTree, PyTree]:
+        """Z⁻¹g, and the state once it has taken in `grad`, which it does only if `usable`."""
+        state = select(usable, self.update(state, grad, steps.astype(balance.power.dtype)), state)
+        return self.apply(state, grad, balance.power), state
+
 
 @pytree_class
 class AveragedEuler:
@@ -73,7 +72,18 @@ class AveragedEuler:
 
     The state is the fast node's lead over the average. Unlike a position, that stays meaningful
     when other transformations change the parameters too.
+
+    Attributes:
+        window: The average looks back over about 1/`window` of the steps taken.
+        share: The parameters lie this far along the way from the average to the fast node.
     """
+
+    window: int = dataclasses.field(default=4, metadata=STATIC)
+    share: float = dataclasses.field(default=0.1, metadata=STATIC)
+
+    def forgetting(self, count: Array) -> Array:
+        """The weight of the newest point in the average."""
+        return self.window / (count + self.window)
 
     def init(self, x: PyTree) -> PyTree:
         return optax.tree.zeros_like(x)
@@ -81,11 +91,11 @@ class AveragedEuler:
     def update(self, lead: PyTree, direction: PyTree, time_step: Array, count: Array) -> PyTree:
         """The lead after a step of the fast node along -`direction`."""
         ahead = optax.tree.add_scale(lead, -time_step, direction)
-        return optax.tree.scale(1 - _forgetting(count), ahead)
+        return optax.tree.scale(1 - self.forgetting(count), ahead)
 
     def step(self, lead: PyTree, direction: PyTree, time_step: Array, count: Array) -> PyTree:
         """How far the parameters move. It takes the new `lead`, so XLA need not keep the old."""
-        own, pull = _LEAD_SHARE * time_step, (1 - _LEAD_SHARE) * _WINDOW / count
+        own, pull = self.share * time_step, (1 - self.share) * self.window / count
         return jax.tree.map(lambda u, d: pull * u - own * d, lead, direction)
 
 
@@ -137,13 +147,17 @@ class EnergyBalance:
             first = zero + self.initial_time_step
         return Pace(first, zero, Balance(zero, zero, zero, zero, zero))
 
-    def steer(self, pace: Pace, power: Array, drain: Array, count: Array, checked: bool) -> Pace:
-        """The state after a step with gᵀZ⁻¹g = `power` and gᵀ(lead) = `drain`."""
+    def steer(
+        self, pace: Pace, power: Array, drain: Array, count: Array, weight: Array, checked: bool
+    ) -> Pace:
+        """The state after a step with gᵀZ⁻¹g = `power` and gᵀ(lead) = `drain`.
+
+        `weight` is that of the newest point in the integrator's average.
+        """
         time_step, error, balance = pace
         power = jnp.minimum(power, _outlier_bound(balance))
         recent = _blend(balance.power, power, count, _POWER_RATE)
         mean = _blend(balance.mean_power, recent, count, 0)
-        weight = _forgetting(count)
         sample = 2 * clip(_ratio(drain / time_step, recent), -1 / weight, 1 / weight)
         error = error + jnp.minimum(4 * weight, 1) * (sample - error)
         tolerance = self.tolerance

@@ -1,6 +1,7 @@
 """The factories of the training methods. `ecco_jax.methods` shows them to users."""
 
 from ecco_jax._numerics.checks import check_range
+from ecco_jax._optax.coupling import Coupled
 from ecco_jax._optax.minibatch_parts import AveragedEuler, EnergyBalance, Minibatch, RootMeanSquare
 from ecco_jax._parts import Scalar
 from ecco_jax._solvers.named import factory
@@ -21,3 +22,11 @@ def minibatch(*, tolerance: Scalar = 0.3, initial_time_step: Scalar | None = Non
     if initial_time_step is not None:
         check_range("initial_time_step", initial_time_step, 0)
     return Minibatch(RootMeanSquare(), AveragedEuler(), EnergyBalance(tolerance, initial_time_step))
+
+
+@factory()
+def kronecker(
+    *, tolerance: Scalar = 0.3, initial_time_step: Scalar | None = None, max_side: int = 1024
+) -> Minibatch:
+    stepper = minibatch(tolerance=tolerance, initial_time_step=initial_time_step).stepper
+    return Minibatch(Coupled(max_side), AveragedEuler(8, 0.2), stepper)

@@ -16,6 +16,7 @@ from ecco_jax._optax.outline import Outline, is_placeholder
 from ecco_jax._parts import Method
 from ecco_jax._problem.layout import working_dtype
 from ecco_jax._problem.partition import is_array
+from ecco_jax._solvers.named import TRAINING
 from ecco_jax._solvers.plans import resolve
 
 
@@ -54,7 +55,7 @@ def as_optax(
     chosen = _trainable(method)
     noisy = isinstance(chosen, Minibatch)
     kind: Any = minibatch if noisy else search
-    state_type: Any = minibatch.MinibatchState if noisy else search.SearchState
+    state_type: Any = minibatch.state_type(chosen) if noisy else search.SearchState
 
     def first_state(params: PyTree) -> PyTree:
         return kind.init(in_dtype(chosen, working_dtype(params)), params)
@@ -92,7 +93,7 @@ def _trainable(method: Any) -> Method | Minibatch:
     if isinstance(method, numbers.Number) or is_array(method):
         raise TypeError(f"as_optax takes a method, not a learning rate ({method}): use as_optax().")
     if isinstance(method, str):
-        method = named.minibatch() if method == "minibatch" else resolve(method)
+        method = getattr(named, method)() if method in TRAINING else resolve(method)
     if not isinstance(method, Minibatch) and not isinstance(resolve(method), Method):
         raise ValueError(
             "auto and source stepping plan a whole solve of one fixed objective, so they cannot "

@@ -177,7 +177,7 @@ FACTORIES: dict[str, Callable[[], Method | Auto]] = {
     )
 }
 # The methods of `as_optax` alone. They are named here so that an error can say where they belong.
-TRAINING = ("minibatch",)
+TRAINING = ("minibatch", "kronecker")
 NAMES = sorted([*FACTORIES, *TRAINING])
 
 
