@@ -11,6 +11,7 @@ from bench.harness import judge
 from bench.harness.common import RESULTS, Record, Store, progress
 from bench.speed import measure
 from bench.status import runner
+from bench.training import race
 from bench.training import runner as training
 
 PUBLISHED = RESULTS.with_name("published")
@@ -55,6 +56,7 @@ _STORES: dict[str, tuple[tuple[str, ...], Callable[[Record], Record]]] = {
     "nist-errors": (("problem",), dict),
     "scaling": (("method", "n"), dict),
     "training": (training.KEY, _training),
+    "training-race": (race.KEY, dict),
 }
 
 

@@ -67,6 +67,7 @@ def _muon(ends: bool, learning_rate: float, steps: float) -> optax.GradientTrans
 
 OPTIMISERS = {
     "kronecker": Optimiser(_ecco(ecco.methods.kronecker)),
+    "kronecker with the loss": Optimiser(_ecco(ecco.methods.kronecker), checked=True),
     "minibatch": Optimiser(_ecco(ecco.methods.minibatch)),
     "minibatch with the loss": Optimiser(_ecco(ecco.methods.minibatch), checked=True),
     "fe_gradient": Optimiser(_ecco(ecco.methods.fe_gradient), checked=True),

@@ -34,7 +34,7 @@ def _plot(runs: dict[str, Record], path: Path) -> None:
 
 
 def table(runner: Runner, epochs: int = 40) -> str:
-    chosen: dict[str, Settings] = {"fe_gradient": {}, "minibatch": {}}
+    chosen: dict[str, Settings] = {"fe_gradient": {}, "minibatch": {}, "kronecker": {}}
     for name, rates in _RATES.items():
         grid = [{"learning_rate": rate} for rate in rates]
         chosen[name] = runner.tuned(TASK, name, grid, range(1), _TUNING_STEPS)

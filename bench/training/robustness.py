@@ -24,6 +24,7 @@ _SETTINGS = {
         "beta": (1.1, 1.01, np.inf),
         "c": (1e-4, 0.0, 0.99),
     },
+    "kronecker": _MINIBATCH,
     "minibatch": _MINIBATCH,
     "minibatch with the loss": _MINIBATCH,
     "Adam": _RATE | {"b1": (0.9, 0.7, 0.9999), "b2": (0.999, 0.7, 0.9999)},
@@ -37,6 +38,7 @@ _RADII: dict[str, Callable[[float, float], float]] = {
 }
 _SWEEPS = [
     ("fe_gradient", "eta", 0.1),
+    ("kronecker", "initial_time_step", 5e-4),
     ("minibatch", "initial_time_step", 5e-4),
     ("minibatch with the loss", "initial_time_step", 5e-4),
     ("minibatch", "tolerance", 0.009),

@@ -70,7 +70,7 @@ def _score(task: str, params: Params, examples: Batch) -> jax.Array:
 class Training(NamedTuple):
     """`advance` trains on one of `chunks`, the rows of its batches, and returns each step's log."""
 
-    chunks: np.ndarray
+    chunks: list[np.ndarray]
     advance: Callable[[np.ndarray], list[jax.Array]]
     params: Callable[[], Params]
 
@@ -91,7 +91,7 @@ def prepare(
     """
     examples, rng = _splits(task, folder).train, np.random.default_rng(seed)
     params = jax.device_put(TASKS[task].init(rng))
-    shape = (-(-steps // CHUNK), CHUNK, TASKS[task].batch_size)
+    shape = (steps, TASKS[task].batch_size)
     epochs = [
         rng.permutation(len(examples[0])) for _ in range(-(-math.prod(shape) // len(examples[0])))
     ]
@@ -109,23 +109,26 @@ def prepare(
             logs.append(log)
         return logs
 
-    return Training(rows, advance, lambda: OPTIMISERS[name].readout(carry[1], carry[0]))
+    chunks = np.split(rows, range(CHUNK, steps, CHUNK))
+    return Training(chunks, advance, lambda: OPTIMISERS[name].readout(carry[1], carry[0]))
 
 
 class Runner:
     """Runs trainings, or reads them from `bench/results/`. `quick` cuts each to a tenth."""
 
     def __init__(self, folder: Path | None, quick: bool = False, fresh: bool = False) -> None:
-        self.folder, self.quick = folder, quick
-        self.seeds = range(1 if quick else 3)
-        name = "training" if folder else "training-mlxtend"
-        self._store = Store(name, KEY)
+        self.folder, self.quick, self.fresh = folder, quick, fresh
+        self.seeds, self.shortening = range(1 if quick else 3), 10 if quick else 1
+        self.name = "training" if folder else "training-mlxtend"
+        self._store = Store(self.name, KEY)
         self._done = {} if fresh else self._store.load()
 
     def steps(self, task: str, steps: int | None = None) -> int:
-        """How long a run is: a whole number of chunks."""
-        steps = steps or TASKS[task].steps
-        return CHUNK * -(-steps // (CHUNK * (10 if self.quick else 1)))
+        """How long a run is."""
+        return -(-(steps or TASKS[task].steps) // self.shortening)
+
+    def test_score(self, task: str, params: Params) -> float:
+        return float(_score(task, params, _splits(task, self.folder).test))
 
     def run(
         self,
@@ -155,15 +158,14 @@ class Runner:
             logs.append(np.asarray(training.advance(chunk), float))
             if steps > TASKS[task].steps and done % 10 == 0:
                 progress(f"{task}, {name}: step {done * CHUNK} of {steps}")
-        losses, trials = np.moveaxis(logs, -1, 0)
-        params, splits = training.params(), _splits(task, self.folder)
+        curve, params = [float(log[:, 0].mean()) for log in logs], training.params()
         return {
-            "validation": float(_score(task, params, splits.validation)),
-            "test": float(_score(task, params, splits.test)),
-            "curve": losses.mean(axis=1).tolist(),
-            "trials": float(trials.mean()),
+            "validation": float(_score(task, params, _splits(task, self.folder).validation)),
+            "test": self.test_score(task, params),
+            "curve": curve,
+            "trials": float(np.concatenate(logs)[:, 1].mean()),
             # The loss ended non-finite, or within a tenth of where it began, or above that.
-            "diverged": not losses[-1].mean() < 0.9 * losses[0, 0],
+            "diverged": not curve[-1] < 0.9 * logs[0][0, 0],
         }
 
     def badness(

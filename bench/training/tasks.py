@@ -110,3 +110,4 @@ TASKS = {
         unseen=True,
     ),
 }
+SMALL = [name for name, task in TASKS.items() if not task.large]

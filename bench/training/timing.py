@@ -1,4 +1,4 @@
-"""Time per step, gradient included, as a multiple of Adam's."""
+"""Time per step, gradient included, as a multiple of Adam's, for steps of a constant cost."""
 
 from functools import partial
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from bench.harness.common import format_seconds, markdown_table, progress, timed
 from bench.training.runner import CHUNK, Runner, prepare
-from bench.training.tasks import TASKS
+from bench.training.tasks import SMALL
 
 _ROUNDS = 100
 _OURS = {"minibatch": {}, "minibatch with the loss": {}}
@@ -31,7 +31,7 @@ def _seconds(runner: Runner, task: str, entries: dict[str, dict], scan: bool) ->
 def table(runner: Runner, scan: bool = False) -> str:
     rows = []
     # XLA's CPU convolutions are much slower inside a scan, which would hide the optimiser's time.
-    for task in [task for task in TASKS if not (scan and task == "cnn")]:
+    for task in [task for task in SMALL if not (scan and task == "cnn")]:
         progress(f"timing {task}")
         entries = {"Adam": {"learning_rate": 1e-3}} | _OURS | (_PAPER if task == "mlp-1000" else {})
         seconds = _seconds(runner, task, entries, scan)

@@ -88,7 +88,8 @@ class Coupled:
             frames.append(tuple(side(len(stack), n, stack.dtype) if c else None for n, c in zip(view.size, view.coupled)))
         return Capacitors(RootMeanSquare().init(x), tuple(frames))
 
-    def charge(self, state, grad, balance, steps, usable):
+    def charge(self, state, grad, pace, steps, usable):
+        balance = pace.balance
         matrices = Matrices(grad, self.max_side)
         stacks = matrices.gather(grad)
         dtype = balance.power.dtype
@@ -112,7 +113,7 @@ class Coupled:
         inside = [_rotated(s, *_bases(f)) for s, f in zip(stacks, state.frames)]
         inside = tamed(matrices.scatter(inside, grad), balance)
         rms = RootMeanSquare()
-        square = select(usable, rms.update(state.mean_square, inside, steps.astype(dtype)), state.mean_square)
+        square = select(usable, rms.update(state.mean_square, inside, pace, steps.astype(dtype)), state.mean_square)
         leaves, structure = jax.tree.flatten(square)
         scales = [VEC] * len(leaves)
         for group, frame in zip(matrices.views, state.frames):

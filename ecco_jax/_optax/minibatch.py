@@ -8,10 +8,10 @@ import optax
 from jax import Array
 
 from ecco_jax._numerics.devices import filled_like
-from ecco_jax._numerics.tree import PyTree, dot, select
+from ecco_jax._numerics.tree import PyTree, dot, select, where
 from ecco_jax._optax.batch import BatchLoss, as_updates
 from ecco_jax._optax.coupling import Capacitors, Coupled
-from ecco_jax._optax.minibatch_parts import Balance, Minibatch, Pace, tamed
+from ecco_jax._optax.minibatch_parts import RETREAT, Balance, Minibatch, Pace, tamed
 from ecco_jax._problem.layout import Layout
 
 # Raise it whenever the arrays in the state, or their meaning, change.
@@ -123,20 +123,28 @@ def _propose(
     drain = dot(raw, state.lead)
     usable = jnp.isfinite(drain if value is None else drain + value)
     grad, control, integrator = tamed(raw, pace.balance), method.control, method.integrator
-    direction, capacitors = control.charge(state.capacitors, grad, pace.balance, steps, usable)
-    lead = select(usable, integrator.update(state.lead, direction, time_step, count), state.lead)
+    # Unless the loss checks the steps, the second gradient is the first word on the first Δt.
+    back = method.stepper.overshot(pace, drain, integrator.forgetting(jnp.ones_like(count)))
+    back &= (state.steps == 1) & (value is None)
+    usable &= ~back
+    direction, capacitors = control.charge(state.capacitors, grad, pace, steps, usable)
+    kept = where(back, RETREAT, jnp.ones_like(count))
+    ahead = integrator.update(state.lead, direction, time_step, count)
+    lead = select(usable, ahead, optax.tree.scale(kept, state.lead))
     step = integrator.step(lead, direction, time_step, count)
+    step = select(usable, step, integrator.step_back(lead))
     if params is None:
         remainder = _split_like(state.remainder, updates)
     else:
         step, remainder = _representable(step, state.remainder, params)
     power, weight = dot(raw, direction), integrator.forgetting(count)
     new_pace = method.stepper.steer(pace, power, drain, count, weight, value is not None)
-    steps, pace, remainder = select(
-        usable, (steps, new_pace, remainder), (state.steps, pace, state.remainder)
-    )
+    pace = pace._replace(time_step=kept * time_step)
+    steps, pace = select(usable, (steps, new_pace), (state.steps, pace))
+    still = optax.tree.zeros_like(step), state.remainder
+    step, remainder = select(usable | back, (step, remainder), still)
     new = type(state)(state.version, steps, *_packed(pace), capacitors, lead, remainder)
-    return select(usable, step, optax.tree.zeros_like(step)), new, usable
+    return step, new, usable
 
 
 def _split_like(remainder: tuple[Array, ...], updates: PyTree) -> tuple[Array, ...]:

@@ -25,6 +25,14 @@ _BEND_RATE = 0.05
 _OUTLIER = 10
 # Δt grows no faster than this power of the step count.
 _GROWTH = 4
+VK=0.
+EK=20.
+# A first Δt above this is kept only if its step ends with this share of its downhill slope.
+_BOLD, _STILL_DOWNHILL = 2e-3, 0.1
+# No first Δt is kept if its step ends this many times steeper uphill than it began downhill.
+_OVERSHOOT = 10
+# What is left of a first step that was too long, each time that it is taken back.
+RETREAT = 0.25
 
 
 def _blend(mean: PyTree, value: PyTree, count: Array, least: Scalar) -> PyTree:
@@ -45,8 +53,14 @@ class RootMeanSquare:
     def init(self, x: PyTree) -> PyTree:
         return optax.tree.zeros_like(x)
 
-    def update(self, state: PyTree, grad: PyTree, count: Array) -> PyTree:
-        return _blend(state, jax.tree.map(jnp.square, grad), count, _SQUARE_RATE)
+    def update(self, state: PyTree, grad: PyTree, pace: "Pace", count: Array) -> PyTree:
+        """Once the gradients fade it forgets slowly, or their last traces would drive full steps.
+
+        It forgets as fast as ever while there is a long way to go.
+        """
+        fade = _ratio(pace.balance.power, pace.balance.mean_power)
+        least = _SQUARE_RATE * (jnp.minimum(jnp.maximum(fade / VK, -pace.error / EK), 1) ** 2 if VK else 1)
+        return _blend(state, jax.tree.map(jnp.square, grad), count, least)
 
     def apply(self, state: PyTree, vector: PyTree, power: Array) -> PyTree:
         """Z⁻¹ times `vector`. Adam's ε is a share of the mean capacitor here, so it has no unit."""
@@ -59,11 +73,12 @@ class RootMeanSquare:
         return jax.tree.map(divide, state, vector)
 
     def charge(
-        self, state: PyTree, grad: PyTree, balance: "Balance", steps: Array, usable: Array
+        self, state: PyTree, grad: PyTree, pace: "Pace", steps: Array, usable: Array
     ) -> tuple[PyTree, PyTree]:
         """Z⁻¹g, and the state once it has taken in `grad`, which it does only if `usable`."""
-        state = select(usable, self.update(state, grad, steps.astype(balance.power.dtype)), state)
-        return self.apply(state, grad, balance.power), state
+        new = self.update(state, grad, pace, steps.astype(pace.error.dtype))
+        state = select(usable, new, state)
+        return self.apply(state, grad, pace.balance.power), state
 
 
 @pytree_class
@@ -97,6 +112,10 @@ class AveragedEuler:
         """How far the parameters move. It takes the new `lead`, so XLA need not keep the old."""
         own, pull = self.share * time_step, (1 - self.share) * self.window / count
         return jax.tree.map(lambda u, d: pull * u - own * d, lead, direction)
+
+    def step_back(self, lead: PyTree) -> PyTree:
+        """How far the parameters move when a first step is cut short, to leave this `lead`."""
+        return optax.tree.scale((1 - 1 / RETREAT) * (self.window + self.share), lead)
 
 
 class Balance(NamedTuple):
@@ -170,6 +189,16 @@ class EnergyBalance:
         rate = jnp.where(rate > 0, rate * jnp.minimum(_ratio(recent, mean), 1), rate)
         time_step = _bounded(time_step * jnp.exp(rate / (count + 10)))
         return Pace(time_step, error, balance._replace(power=recent, mean_power=mean))
+
+    def overshot(self, pace: Pace, drain: Array, weight: Array) -> Array:
+        """Whether the first step was too long, if gᵀ(lead) = `drain` at its end.
+
+        `weight` is the one that it had in the integrator's average.
+        """
+        descent = (1 - weight) * pace.time_step * pace.balance.power
+        most = where(pace.time_step > _BOLD, -_STILL_DOWNHILL, jnp.full_like(drain, _OVERSHOOT))
+        broke = ~jnp.isfinite(drain) & (pace.time_step > _BOLD)
+        return (descent > 0) & where(jnp.isfinite(drain), drain > most * descent, broke)
 
     def judge(
         self, pace: Pace, change: Array, slope: Array, noise: Array, count: Array

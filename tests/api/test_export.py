@@ -28,8 +28,8 @@ def assert_ready(text):
         assert "precision = [HIGHEST, HIGHEST]" in product
 
 
-# The minibatch method belongs to the optax wrapper.
-@pytest.mark.parametrize("method", [name for name in ecco.methods.__all__ if name != "minibatch"])
+# The training methods belong to the optax wrapper.
+@pytest.mark.parametrize("method", sorted(set(ecco.methods.__all__) - {"kronecker", "minibatch"}))
 def test_every_method_lowers_in_float32(method):
     assert jax.config.jax_enable_x64
     assert_ready(exported(lambda x, a: ecco.minimize(fun, x, (a,), method=method).x, 20))
