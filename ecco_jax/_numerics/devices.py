@@ -65,6 +65,18 @@ def explicit_mesh(tree: Any) -> Any:
     return next((mesh for mesh in meshes if mesh.explicit_axes), None)
 
 
+def untyped(fun: Callable[..., _Tree], like: _Tree) -> Callable[..., _Tree]:
+    """`fun`, whose result is split as `like` is, with the compiler left to split its work.
+
+    On a mesh with explicit axes, JAX refuses a product or a reshape along an axis that is split.
+    """
+    mesh = explicit_mesh(like)
+    if mesh is None:
+        return fun
+    specs = jax.tree.map(lambda leaf: jax.NamedSharding(mesh, jax.typeof(leaf).sharding.spec), like)
+    return jax.sharding.auto_axes(fun, axes=mesh.explicit_axes, out_sharding=specs)
+
+
 def on_several_devices(tree: Any) -> bool:
     """Whether the compiler may have split some leaf, though its type does not say so."""
     meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree))

@@ -1,130 +1,127 @@
-"""The control of `kronecker`: root-mean-square capacitors, in bases that follow the gradients."""
+"""The control of `kronecker`: root-mean-square capacitors, coupled by rows and by columns.
+
+The capacitors are diagonal in the eigenbases of each weight matrix's GGᵀ and GᵀG, as in SOAP
+(Vyas et al., 2024). docs/training-methods.md gives the formulas.
+"""
 
 import dataclasses
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ecco_jax._numerics.classes import STATIC, pytree_class
-from ecco_jax._numerics.devices import seldom, when
-from ecco_jax._numerics.tree import PyTree, select, where
+from ecco_jax._numerics.devices import seldom, untyped
+from ecco_jax._numerics.tree import PyTree, dtype_of, select
+from ecco_jax._optax import bases
 from ecco_jax._optax.matrices import Matrices
-from ecco_jax._optax.minibatch_parts import Balance, RootMeanSquare, tamed
+from ecco_jax._optax.minibatch_parts import Minibatch, Pace, RootMeanSquare, tamed
 
-SAMPLE = (32, 1, 4)
-TURN = (8, 1, 128)
-GRAM_RATE = 0.01
-SHIFT = 1e-6
-FLOOR = 1e-4
-POW = 0.0
-VEC = 1.0
-EARLY = 4
-
-
-class Side(NamedTuple):
-    gram: Array
-    basis: Array
-
-
-Frame = tuple[Side | None, Side | None]
+# The least weight of one step in the running means, of the squares and of the Gram matrices.
+_RATE = 0.02
+# The most steps between two gradients that enter the Gram matrices, and between two refreshes.
+_SAMPLE_GAP, _REFRESH_GAP = 4, 128
+# No capacitor is below this share of its matrix's largest, or rounding errors would drive steps.
+_FLOOR = 1e-3
 
 
 class Capacitors(NamedTuple):
+    """The control's state.
+
+    Attributes:
+        mean_square: Of the gradient's coordinates in the bases. It is shaped like the parameters.
+        frames: The bases, for each group of `Matrices`.
+    """
+
     mean_square: PyTree
-    frames: tuple[Frame, ...]
+    frames: tuple[bases.Frame, ...]
 
 
-def _product(a: Array, b: Array) -> Array:
-    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+def _gap(span: Array, most: int) -> Array:
+    """The greatest power of two in `span`, from 1 to `most`."""
+    return 1 << (31 - jax.lax.clz(jnp.clip(span, 1, most)))
 
 
-def _rotated(stack, left, right):
-    stack = stack if left is None else _product(left.mT, stack)
-    return stack if right is None else _product(stack, right)
+def _sampled(
+    frames: tuple[bases.Frame, ...], grads: list[Array], steps: Array, usable: Array
+) -> tuple[bases.Frame, ...]:
+    """Every gradient enters the Gram matrices at first, and one in a few later."""
+    gap = _gap(steps // 32, _SAMPLE_GAP)
+
+    def sample(frames: tuple[bases.Frame, ...]) -> tuple[bases.Frame, ...]:
+        dtype = dtype_of(grads)
+        rate = gap.astype(dtype) * jnp.maximum(1 / steps.astype(dtype), _RATE)
+        return tuple(bases.sampled(*pair, rate) for pair in zip(frames, grads, strict=True))
+
+    return seldom(usable & (steps % gap == 0), sample, frames)
 
 
-def _bases(frame, back=False):
-    return [None if side is None else side.basis.mT if back else side.basis for side in frame]
+def _refreshed(state: Capacitors, matrices: Matrices, steps: Array, usable: Array) -> Capacitors:
+    """The bases settle as the run goes on, so they are refreshed 8 times in each doubling of it."""
+    gap = _gap(jnp.maximum(steps // 8, jnp.minimum(steps, 4)), _REFRESH_GAP)
+
+    def refresh(state: Capacitors) -> Capacitors:
+        old = matrices.gather(state.mean_square)
+        frames, squares = zip(*map(bases.refreshed, state.frames, old), strict=True)
+        return Capacitors(matrices.scatter(squares, state.mean_square), frames)
+
+    return seldom(usable & (steps % gap == 0), refresh, state)
 
 
-def _interval(steps, share, least, most):
-    return jnp.clip(1 << (31 - jax.lax.clz(jnp.maximum(steps // share, 1))), least, most)
+def _reach(leaf: Array) -> float:
+    """How far an entry moves in a unit of time. The noise of many inputs adds up in one output."""
+    return REACH * (min(max(leaf.shape), 1024) if leaf.ndim > 1 else VEC) ** -POW
 
 
-def _sampled(frame, stack, rate):
-    def blend(side, g):
-        if side is None:
-            return None
-        return side._replace(gram=side.gram + rate * (_product(g, g.mT) / g.shape[-1] - side.gram))
-
-    return blend(frame[0], stack), blend(frame[1], stack.mT)
-
-
-def _turned(side):
-    if side is None:
-        return None
-    top = jnp.max(jnp.diagonal(side.gram, axis1=1, axis2=2), axis=1)[:, None, None]
-    image = _product(side.gram / where(top > 0, top, 1.0), side.basis) + SHIFT * side.basis
-    order = jnp.argsort(-jnp.sum(image * side.basis, axis=1, keepdims=True), axis=2)
-    return side._replace(basis=jnp.linalg.qr(jnp.take_along_axis(image, order, axis=2))[0])
+REACH, VEC, POW = 4, 1, 0.25
 
 
 @pytree_class
 class Coupled:
+    """The control.
+
+    Attributes:
+        max_side: The most rows or columns that share one basis.
+    """
+
     max_side: int = dataclasses.field(metadata=STATIC)
 
-    def init(self, x):
-        matrices = Matrices(x, self.max_side)
+    def init(self, x: PyTree) -> Capacitors:
+        groups = Matrices(x, self.max_side).groups
+        frames = (bases.first_frame(g.members, g.size, g.coupled, dtype_of(x)) for g in groups)
+        return Capacitors(RootMeanSquare(_RATE).init(x), tuple(frames))
 
-        def side(count, n, dtype):
-            eye = jnp.broadcast_to(jnp.eye(n, dtype=dtype), (count, n, n))
-            return Side(jnp.zeros_like(eye), eye)
+    def charge(
+        self, state: Capacitors, grad: PyTree, pace: Pace, steps: Array, usable: Array
+    ) -> tuple[PyTree, Capacitors]:
+        return untyped(self._charge, (grad, state))(state, grad, pace, steps, usable)
 
-        frames = []
-        for group, stack in zip(matrices.views, matrices.gather(x), strict=True):
-            view = next(iter(group.values()))
-            frames.append(tuple(side(len(stack), n, stack.dtype) if c else None for n, c in zip(view.size, view.coupled)))
-        return Capacitors(RootMeanSquare().init(x), tuple(frames))
+    def _charge(
+        self, state: Capacitors, grad: PyTree, pace: Pace, steps: Array, usable: Array
+    ) -> tuple[PyTree, Capacitors]:
+        matrices, diagonal = Matrices(grad, self.max_side), RootMeanSquare(_RATE)
+        # Derivatives hold the capacitors fixed: that of a basis has no bound where two eigenvalues
+        # meet.
+        state, held = jax.lax.stop_gradient((state, grad))
+        if state.frames:
+            frames = _sampled(state.frames, matrices.gather(held), steps, usable)
+            state = _refreshed(state._replace(frames=frames), matrices, steps, usable)
+        frames, square = state.frames, state.mean_square
+        inside = list(map(bases.into, frames, matrices.gather(grad)))
+        inside = tamed(matrices.scatter(inside, grad), pace.balance)
+        new = diagonal.update(square, inside, pace, steps.astype(dtype_of(grad)))
+        square = jax.lax.stop_gradient(select(usable, new, square))
+        pairs = zip(frames, matrices.gather(square), strict=True)
+        floored = [each + _FLOOR**2 * bases.largest_square(frame) for frame, each in pairs]
+        moves = diagonal.apply(matrices.scatter(floored, square), inside, pace.balance.power)
+        moves = jax.tree.map(lambda move: _reach(move) * move, moves)
+        outside = list(map(bases.out_of, frames, matrices.gather(moves)))
+        return matrices.scatter(outside, moves), Capacitors(square, frames)
 
-    def charge(self, state, grad, pace, steps, usable):
-        balance = pace.balance
-        matrices = Matrices(grad, self.max_side)
-        stacks = matrices.gather(grad)
-        dtype = balance.power.dtype
-        every = _interval(steps, *SAMPLE)
-        rate = every.astype(dtype) * jnp.maximum(1 / steps.astype(dtype), GRAM_RATE)
 
-        def turn(state):
-            frames = tuple(tuple(map(_turned, frame)) for frame in state.frames)
-            squares = []
-            for old, new, square in zip(state.frames, frames, matrices.gather(state.mean_square)):
-                shares = [None if a is None else jnp.square(_product(a.basis.mT, b.basis)) for a, b in zip(old, new)]
-                squares.append(_rotated(square, *shares))
-            return Capacitors(matrices.scatter(squares, state.mean_square), frames)
+@pytree_class
+class Kronecker(Minibatch):
+    """See `ecco_jax.methods.kronecker`."""
 
-        def sample(state):
-            return state._replace(frames=tuple(_sampled(f, s, rate) for f, s in zip(state.frames, stacks)))
-
-        state = seldom(usable & (steps % every == 0), sample, state._replace(mean_square=None))._replace(mean_square=state.mean_square)
-        turning = jnp.maximum(_interval(steps, *TURN), _interval(steps, 1, 1, EARLY))
-        state = seldom(usable & (steps % turning == 0), turn, state)
-        inside = [_rotated(s, *_bases(f)) for s, f in zip(stacks, state.frames)]
-        inside = tamed(matrices.scatter(inside, grad), balance)
-        rms = RootMeanSquare()
-        square = select(usable, rms.update(state.mean_square, inside, pace, steps.astype(dtype)), state.mean_square)
-        leaves, structure = jax.tree.flatten(square)
-        scales = [VEC] * len(leaves)
-        for group, frame in zip(matrices.views, state.frames):
-            gram = (frame[0] or frame[1]).gram
-            mean = jnp.mean(jnp.diagonal(gram, axis1=1, axis2=2), axis=1)
-            at = 0
-            for place, view in group.items():
-                leaves[place] += FLOOR**2 * jnp.mean(mean[at : at + view.count])
-                scales[place] = (max(view.size) / 64) ** -POW
-                at += view.count
-        d = rms.apply(structure.unflatten(leaves), inside, balance.power)
-        d = jax.tree.map(lambda a, s: a * s, d, structure.unflatten(scales))
-        back = [_rotated(s, *_bases(f, True)) for s, f in zip(matrices.gather(d), state.frames)]
-        return matrices.scatter(back, d), Capacitors(square, state.frames)
+    name: ClassVar = "kronecker"

@@ -1,11 +1,11 @@
 """Sees each array of weights as a stack of matrices, and says which of their sides to couple."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ecco_jax._numerics.tree import PyTree
@@ -34,7 +34,7 @@ class View(NamedTuple):
         return self.split[self.sides[0]], self.split[self.sides[1]]
 
     @property
-    def count(self) -> int:
+    def members(self) -> int:
         """The number of matrices."""
         return math.prod(self.split) // math.prod(self.size)
 
@@ -79,34 +79,43 @@ def view_of(shape: Shape, max_side: int) -> View | None:
     return View(split, (long, short + 1), (both, True))
 
 
-class Matrices:
-    """The matrices of a tree like `x`. Those of one size form a group, which is worked as one.
+class Group(NamedTuple):
+    """Matrices of one size. `views` has the view of each leaf that holds some, by its place."""
 
-    Attributes:
-        views: For each group, the view of each of its leaves by that leaf's place.
-    """
+    size: tuple[int, int]
+    coupled: tuple[bool, bool]
+    views: dict[int, View]
+
+    @property
+    def members(self) -> int:
+        return sum(view.members for view in self.views.values())
+
+
+class Matrices:
+    """The matrices of a tree like `x`, in groups that are each worked as one stack."""
 
     def __init__(self, x: PyTree, max_side: int) -> None:
-        groups: dict[object, dict[int, View]] = {}
+        groups: dict[object, Group] = {}
         for place, leaf in enumerate(jax.tree.leaves(x)):
             if view := view_of(leaf.shape, max_side):
-                groups.setdefault((view.size, view.coupled, BATCH or place), {})[place] = view
-        self.views = list(groups.values())
+                kind = view.size, view.coupled
+                groups.setdefault(kind, Group(*kind, {})).views[place] = view
+        self.groups = list(groups.values())
 
     def gather(self, tree: PyTree) -> list[Array]:
         """For each group, all its matrices in one stack."""
         leaves = jax.tree.leaves(tree)
         return [
-            jnp.concatenate([view.stack(leaves[place]) for place, view in group.items()])
-            for group in self.views
+            jnp.concatenate([view.stack(leaves[place]) for place, view in group.views.items()])
+            for group in self.groups
         ]
 
-    def scatter(self, stacks: list[Array], tree: PyTree) -> PyTree:
+    def scatter(self, stacks: Sequence[Array], tree: PyTree) -> PyTree:
         """`tree`, with its matrices replaced by those of `stacks`."""
         leaves, structure = jax.tree.flatten(tree)
-        for group, stack in zip(self.views, stacks, strict=True):
-            ends = np.cumsum([view.count for view in group.values()])[:-1]
-            for (place, view), part in zip(group.items(), jnp.split(stack, ends), strict=True):
+        for group, stack in zip(self.groups, stacks, strict=True):
+            start = 0
+            for place, view in group.views.items():
+                part, start = stack[start : start + view.members], start + view.members
                 leaves[place] = view.unstack(part, leaves[place].shape)
         return jax.tree.unflatten(structure, leaves)
-BATCH=True

@@ -1,4 +1,4 @@
-"""`minibatch` as an optax update."""
+"""`minibatch` and `kronecker` as optax updates."""
 
 from typing import NamedTuple
 
@@ -10,11 +10,11 @@ from jax import Array
 from ecco_jax._numerics.devices import filled_like
 from ecco_jax._numerics.tree import PyTree, dot, select, where
 from ecco_jax._optax.batch import BatchLoss, as_updates
-from ecco_jax._optax.coupling import Capacitors, Coupled
+from ecco_jax._optax.coupling import Capacitors, Kronecker
 from ecco_jax._optax.minibatch_parts import RETREAT, Balance, Minibatch, Pace, tamed
 from ecco_jax._problem.layout import Layout
 
-# Raise it whenever the arrays in the state, or their meaning, change.
+# Raise it whenever the arrays in either state, or their meaning, change.
 FORMAT_VERSION = 1
 
 
@@ -65,7 +65,7 @@ State = MinibatchState | KroneckerState
 
 def state_type(method: Minibatch) -> type[State]:
     """The class of this method's states."""
-    return KroneckerState if isinstance(method.control, Coupled) else MinibatchState
+    return KroneckerState if isinstance(method, Kronecker) else MinibatchState
 
 
 def _is_narrow(leaf: Array) -> bool:

@@ -6,7 +6,7 @@ docs/training.md gives the formulas.
 """
 
 import dataclasses
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -17,15 +17,14 @@ from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.tree import PyTree, clip, dot, dtype_of, max_abs, select, where
 from ecco_jax._parts import Scalar
 
-# Least weights of the newest step in the running means of g² and of the stepper's scalars.
-_SQUARE_RATE = 0.005
+# Least weights of the newest step in the running means of the stepper's scalars.
 _POWER_RATE = 0.1
 _BEND_RATE = 0.05
 # No entry of a gradient counts for more than this many times the usual sum of all entries.
 _OUTLIER = 10
 # Δt grows no faster than this power of the step count.
 _GROWTH = 4
-VK=0.
+VK=0.5
 EK=20.
 # A first Δt above this is kept only if its step ends with this share of its downhill slope.
 _BOLD, _STILL_DOWNHILL = 2e-3, 0.1
@@ -46,9 +45,27 @@ def _ratio(top: Array, bottom: Array) -> Array:
     return where(bottom > 0, top / where(bottom > 0, bottom, 1.0), 0.0)
 
 
+class Control(Protocol):
+    """Chooses the capacitors Z from the stream of gradients."""
+
+    def init(self, x: PyTree) -> PyTree:
+        """The state before any gradient."""
+
+    def charge(
+        self, state: PyTree, grad: PyTree, pace: "Pace", steps: Array, usable: Array
+    ) -> tuple[PyTree, PyTree]:
+        """Z⁻¹g, and the state once it has taken in `grad`, which it does only if `usable`."""
+
+
 @pytree_class
 class RootMeanSquare:
-    """The control: each capacitor is the root mean square of its own gradient."""
+    """The control: each capacitor is the root mean square of its own gradient.
+
+    Attributes:
+        rate: The weight of the newest step in the mean, once there are enough steps.
+    """
+
+    rate: float = dataclasses.field(default=0.005, metadata=STATIC)
 
     def init(self, x: PyTree) -> PyTree:
         return optax.tree.zeros_like(x)
@@ -59,7 +76,7 @@ class RootMeanSquare:
         It forgets as fast as ever while there is a long way to go.
         """
         fade = _ratio(pace.balance.power, pace.balance.mean_power)
-        least = _SQUARE_RATE * (jnp.minimum(jnp.maximum(fade / VK, -pace.error / EK), 1) ** 2 if VK else 1)
+        least = self.rate * (jnp.minimum(jnp.maximum(fade / VK, -pace.error / EK), 1) ** 2 if VK else 1)
         return _blend(state, jax.tree.map(jnp.square, grad), count, least)
 
     def apply(self, state: PyTree, vector: PyTree, power: Array) -> PyTree:
@@ -75,7 +92,6 @@ class RootMeanSquare:
     def charge(
         self, state: PyTree, grad: PyTree, pace: "Pace", steps: Array, usable: Array
     ) -> tuple[PyTree, PyTree]:
-        """Z⁻¹g, and the state once it has taken in `grad`, which it does only if `usable`."""
         new = self.update(state, grad, pace, steps.astype(pace.error.dtype))
         state = select(usable, new, state)
         return self.apply(state, grad, pace.balance.power), state
@@ -243,6 +259,6 @@ class Minibatch:
     """See `ecco_jax.methods.minibatch`."""
 
     name: ClassVar = "minibatch"
-    control: RootMeanSquare
+    control: Control
     integrator: AveragedEuler
     stepper: EnergyBalance

@@ -1,7 +1,7 @@
 """The factories of the training methods. `ecco_jax.methods` shows them to users."""
 
-from ecco_jax._numerics.checks import check_range
-from ecco_jax._optax.coupling import Coupled
+from ecco_jax._numerics.checks import check_count, check_range
+from ecco_jax._optax.coupling import Coupled, Kronecker
 from ecco_jax._optax.minibatch_parts import AveragedEuler, EnergyBalance, Minibatch, RootMeanSquare
 from ecco_jax._parts import Scalar
 from ecco_jax._solvers.named import factory
@@ -27,6 +27,18 @@ def minibatch(*, tolerance: Scalar = 0.3, initial_time_step: Scalar | None = Non
 @factory()
 def kronecker(
     *, tolerance: Scalar = 0.3, initial_time_step: Scalar | None = None, max_side: int = 1024
-) -> Minibatch:
+) -> Kronecker:
+    """`minibatch` with each weight matrix's capacitors coupled by rows and by columns.
+
+    It trains networks in fewer steps, each of which costs more. Its state has at most 4 floats for
+    each parameter, and 2 × 256² more for each matrix. It is not a method for `minimize`.
+
+    Args:
+        tolerance: As for `minibatch`.
+        initial_time_step: As for `minibatch`.
+        max_side: The most rows or columns that are coupled with each other. A lower one saves time
+            and memory. It fixes the shapes in the state.
+    """
+    check_count("max_side", max_side, 1)
     stepper = minibatch(tolerance=tolerance, initial_time_step=initial_time_step).stepper
-    return Minibatch(Coupled(max_side), AveragedEuler(8, 0.2), stepper)
+    return Kronecker(Coupled(int(max_side)), AveragedEuler(window=8, share=0.2), stepper)

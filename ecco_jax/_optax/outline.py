@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from ecco_jax._numerics.classes import pytree_class
 from ecco_jax._numerics.tree import PyTree
-from ecco_jax._optax.minibatch import MinibatchState
+from ecco_jax._optax.minibatch import KroneckerState, State
 
 
 def is_placeholder(params: PyTree) -> bool:
@@ -59,8 +59,10 @@ class Outline:
             next(iter(self._seen.values())) if known else jax.ShapeDtypeStruct((2,), jnp.float32)
         )
         state = jax.eval_shape(self._init, _Marked(params))
-        if not known and isinstance(state, MinibatchState):
+        if not known and isinstance(state, State):
             state = state._replace(remainder=params)
+        if not known and isinstance(state, KroneckerState):
+            state = state._replace(capacitors=state.capacitors._replace(frames=params))
 
         def mark(node: PyTree) -> PyTree:
             if not isinstance(node, _Marked):
