@@ -78,6 +78,11 @@ def typical_size(x: PyTree) -> tuple[PyTree, Array]:
     return sizes, jnp.where(top > 0, top, 1)
 
 
+def shapes(tree: PyTree) -> list[tuple[int, ...]]:
+    """The shape of each leaf."""
+    return [leaf.shape for leaf in jax.tree.leaves(tree)]
+
+
 def dtype_of(tree: PyTree) -> jnp.dtype:
     """The one dtype of a working vector."""
     return jax.tree.leaves(tree)[0].dtype

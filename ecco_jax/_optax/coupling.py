@@ -13,7 +13,7 @@ from jax import Array
 
 from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.devices import seldom, untyped
-from ecco_jax._numerics.tree import PyTree, dtype_of, select
+from ecco_jax._numerics.tree import PyTree, dtype_of, select, shapes
 from ecco_jax._optax import bases
 from ecco_jax._optax.matrices import Matrices
 from ecco_jax._optax.minibatch_parts import Minibatch, Pace, RootMeanSquare, tamed
@@ -95,6 +95,12 @@ class Coupled:
     def charge(
         self, state: Capacitors, grad: PyTree, pace: Pace, steps: Array, usable: Array
     ) -> tuple[PyTree, Capacitors]:
+        expected = jax.eval_shape(self.init, grad).frames
+        if shapes(expected) != shapes(state.frames):
+            raise ValueError(
+                f"This state was made for other shapes, or a max_side other than {self.max_side}. "
+                "Use the settings and the parameters' shapes that init had."
+            )
         return untyped(self._charge, (grad, state))(state, grad, pace, steps, usable)
 
     def _charge(

@@ -41,4 +41,4 @@ def kronecker(
     """
     check_count("max_side", max_side, 1)
     stepper = minibatch(tolerance=tolerance, initial_time_step=initial_time_step).stepper
-    return Kronecker(Coupled(int(max_side)), AveragedEuler(window=8, share=0.2), stepper)
+    return Kronecker(Coupled(int(max_side)), AveragedEuler(window=6, share=0.15), stepper)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from ecco_jax._numerics.classes import pytree_class
-from ecco_jax._numerics.tree import PyTree
+from ecco_jax._numerics.tree import PyTree, shapes
 from ecco_jax._optax.minibatch import KroneckerState, State
 
 
@@ -28,10 +28,6 @@ class _Marked:
     """Wraps the parameters, so that their copies can be found in a state."""
 
     tree: PyTree
-
-
-def _shapes(tree: PyTree) -> list[tuple[int, ...]]:
-    return [leaf.shape for leaf in jax.tree.leaves(tree)]
 
 
 class Outline:
@@ -67,6 +63,6 @@ class Outline:
         def mark(node: PyTree) -> PyTree:
             if not isinstance(node, _Marked):
                 return node
-            return placeholder if _shapes(node) == _shapes(params) else node.tree
+            return placeholder if shapes(node) == shapes(params) else node.tree
 
         return jax.tree.map(mark, state, is_leaf=lambda node: isinstance(node, _Marked))

@@ -2,6 +2,7 @@
 
 import functools
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -147,6 +148,56 @@ def test_a_step_that_raises_the_loss_is_rejected():
         x += step
         assert abs(x) < 5
     assert abs(x) < 0.1
+
+
+@pytest.mark.parametrize("method", [ecco.methods.minibatch, ecco.methods.kronecker])
+def test_a_first_time_step_far_too_large_is_taken_back(method):
+    """A long first step saturates the tanh, where no gradient leads back; a longer one overflows."""
+    inputs, truth = draws(64, 4), draws(4, 3) / 2
+
+    def loss(w):
+        return jnp.mean((jnp.tanh(inputs @ w) - jnp.tanh(inputs @ truth)) ** 2 + 0 * jnp.exp(w).sum())
+
+    @jax.jit
+    def end(first):
+        opt, w = ecco.as_optax(method(initial_time_step=first)), jnp.zeros((4, 3), jnp.float32)
+
+        def step(_, carry):
+            updates, state = opt.update(jax.grad(loss)(carry[0]), carry[1])
+            return carry[0] + updates, state
+
+        return jax.lax.fori_loop(0, 300, step, (w, opt.init(w)))[0]
+
+    for first in 0.01, 10.0, 1e6:
+        np.testing.assert_allclose(end(first), truth, atol=0.02)
+
+
+def test_a_step_taken_back_leaves_what_a_shorter_first_step_would():
+    def run(first, steps):
+        opt = ecco.as_optax(ecco.methods.minibatch(initial_time_step=first))
+        x, state = jnp.zeros(2), opt.init(jnp.zeros(2))
+        for _ in range(steps):
+            updates, state = opt.update(2 * (x - 1), state)
+            x += updates
+        return x, state
+
+    chex.assert_trees_all_close(run(8.0, 3), run(0.5, 1), rtol=1e-12)
+    assert run(8.0, 4)[1].steps == 2
+
+
+def test_steps_shorten_once_separable_data_are_fitted():
+    """The loss falls for ever along the weights, and capacitors that fade with it would race on."""
+    inputs = draws(200, 20)
+    labels = jnp.sign(inputs[:, 0])
+
+    def loss(w, count):
+        rows = (20 * count + jnp.arange(20)) % 200
+        return jnp.mean(jax.nn.softplus(-labels[rows] * (inputs[rows] @ w)))
+
+    early, late = (train(loss, jnp.zeros(20), steps, False)[0] for steps in (1000, 10_000))
+    assert (jnp.sign(inputs @ late) == labels).all()
+    print(np.linalg.norm(late), np.linalg.norm(early))
+    assert np.linalg.norm(late) < 2.5 * np.linalg.norm(early)
 
 
 def spiked(x, count, spike):

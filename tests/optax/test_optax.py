@@ -12,7 +12,7 @@ import pytest
 import ecco_jax as ecco
 from tests.optax.optax_fixtures import quick_compilation  # noqa: F401
 
-KINDS = [("minibatch", False), ("minibatch", True), ("fe_gradient", True)]
+KINDS = [("minibatch", False), ("minibatch", True), ("kronecker", True), ("fe_gradient", True)]
 every_kind = pytest.mark.parametrize(("method", "checked"), KINDS)
 
 

@@ -15,9 +15,8 @@ from flax.training.train_state import TrainState
 import ecco_jax as ecco
 from tests.optax.optax_fixtures import quick_compilation  # noqa: F401
 
-every_kind = pytest.mark.parametrize(
-    ("method", "checked"), [("minibatch", False), ("minibatch", True), ("fe_gradient", True)]
-)
+KINDS = [("minibatch", False), ("minibatch", True), ("fe_gradient", True)]
+every_kind = pytest.mark.parametrize(("method", "checked"), KINDS)
 START = {"a": np.zeros(2), "b": np.zeros(2)}
 
 
@@ -112,11 +111,13 @@ INPUTS = np.random.default_rng(0).normal(size=(32, 3)).astype(np.float32)
 TARGETS = INPUTS @ np.array([[1.0], [-2.0], [0.5]], np.float32) + 1
 
 
-def test_flax_train_state():
-    model = nn.Dense(1)
+@pytest.mark.parametrize(("method", "outputs"), [("minibatch", 1), ("kronecker", 2)])
+def test_flax_train_state(method, outputs):
+    model = nn.Dense(outputs)
     error = lambda params: jnp.mean((model.apply(params, INPUTS) - TARGETS) ** 2)
     params = model.init(jax.random.key(0), INPUTS)
-    state = TrainState.create(apply_fn=model.apply, params=params["params"], tx=ecco.as_optax())
+    opt = ecco.as_optax(method)
+    state = TrainState.create(apply_fn=model.apply, params=params["params"], tx=opt)
 
     @functools.partial(jax.jit, donate_argnums=0)
     def step(state):
@@ -127,9 +128,9 @@ def test_flax_train_state():
     assert error({"params": state.params}) < 1e-3
 
 
-@every_kind
+@pytest.mark.parametrize(("method", "checked"), [*KINDS, ("kronecker", True)])
 def test_flax_nnx_optimizer(method, checked):
-    model = nnx.Linear(3, 1, rngs=nnx.Rngs(0))
+    model = nnx.Linear(3, 2 if method == "kronecker" else 1, rngs=nnx.Rngs(0))
     optimizer = nnx.Optimizer(model, ecco.as_optax(method), wrt=nnx.Param)
     graph, _ = nnx.split(model)
     error = lambda model: jnp.mean((model(INPUTS) - TARGETS) ** 2)

@@ -30,6 +30,7 @@ def test_on_four_devices():
     ("method", "checked"),
     [
         ("minibatch", False),
+        ("kronecker", False),
         ("heavy_ball", False),
         *((name, True) for name in ("minibatch", "fe_gradient", "rk4_hessian", "quasi_newton")),
     ],
@@ -43,7 +44,7 @@ def test_lowers_for_cuda_and_tpu_without_float64(method, checked):
         return opt.update(jax.grad(loss)(x), opt.init(x), x, **extras)
 
     flat = jax.jit(lambda x: jax.tree.leaves(step(x)))
-    x = jax.ShapeDtypeStruct((20,), np.float32)
+    x = jax.ShapeDtypeStruct((4, 5) if method == "kronecker" else (20,), np.float32)
     text = jax.export.export(flat, platforms=["cuda", "tpu"])(x).mlir_module()
     assert not re.findall(r".*[<x]f64>.*", text)
     assert "callback" not in text

@@ -60,3 +60,16 @@ def test_shapes_give_a_state_whose_parameters_optax_finds(method, fields):
     fresh = optax.tree_map_params(ecco.as_optax(method), jnp.ones_like, state[1])
     assert jax.tree.structure(fresh) == jax.tree.structure(state[1]) and fresh.steps == 0
     assert all(getattr(fresh, field)["w"].all() for field in fields)
+
+
+def test_optax_finds_the_parameters_in_kroneckers_state_and_not_its_bases():
+    opt, names = ecco.as_optax("kronecker"), {"w": "rows", "half": "entries"}
+    state = opt.init(jax.eval_shape(lambda: PARAMS))
+    named = optax.tree_map_params(
+        opt, lambda _, name: name, state, names, transform_non_params=lambda _: "whole"
+    )
+    assert named.lead == named.capacitors.mean_square == names
+    assert jax.tree.leaves(named.capacitors.frames) == 4 * ["whole"]
+    fresh = optax.tree_map_params(ecco.as_optax("kronecker"), jnp.ones_like, state)
+    assert jax.tree.structure(fresh) == jax.tree.structure(state)
+    assert fresh.capacitors.mean_square["w"].all() and not fresh.capacitors.frames[0].rows.gram.any()
