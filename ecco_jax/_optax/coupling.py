@@ -24,6 +24,8 @@ _RATE = 0.02
 _SAMPLE_GAP, _REFRESH_GAP = 4, 128
 # No capacitor is below this share of its matrix's largest, or rounding errors would drive steps.
 _FLOOR = 1e-3
+# Matrices as long as the first move by Δt. None moves less than those as long as the second.
+_UNIT_SIDE, _WIDEST = 256, 1024
 
 
 class Capacitors(NamedTuple):
@@ -70,11 +72,12 @@ def _refreshed(state: Capacitors, matrices: Matrices, steps: Array, usable: Arra
 
 
 def _reach(leaf: Array) -> float:
-    """How far an entry moves in a unit of time. The noise of many inputs adds up in one output."""
-    return REACH * (min(max(leaf.shape), 1024) if leaf.ndim > 1 else VEC) ** -POW
+    """How far an entry moves in a unit of time: less in a wide layer, which adds up more noise.
 
-
-REACH, VEC, POW = 4, 1, 0.25
+    The error estimate is blind to that noise, since a random walk gives it 0 at any pace.
+    """
+    side = min(max(leaf.shape), _WIDEST) if leaf.ndim > 1 else 1
+    return (_UNIT_SIDE / side) ** 0.25
 
 
 @pytree_class

@@ -2,7 +2,7 @@
 
 They divide the work as the other methods' parts do, but they are handed a gradient and evaluate
 nothing: on a stream of batches, the gradient at the end of a step arrives with the next batch.
-docs/training.md gives the formulas.
+docs/training-methods.md gives the formulas.
 """
 
 import dataclasses
@@ -24,8 +24,9 @@ _BEND_RATE = 0.05
 _OUTLIER = 10
 # Δt grows no faster than this power of the step count.
 _GROWTH = 4
-VK=0.5
-EK=20.
+# Capacitors forget at their full rate while gᵀZ⁻¹g is this share of its mean over the run, or the
+# error estimate is below this.
+_UNFADED, _LONG_WAY = 0.5, -20
 # A first Δt above this is kept only if its step ends with this share of its downhill slope.
 _BOLD, _STILL_DOWNHILL = 2e-3, 0.1
 # No first Δt is kept if its step ends this many times steeper uphill than it began downhill.
@@ -76,8 +77,8 @@ class RootMeanSquare:
         It forgets as fast as ever while there is a long way to go.
         """
         fade = _ratio(pace.balance.power, pace.balance.mean_power)
-        least = self.rate * (jnp.minimum(jnp.maximum(fade / VK, -pace.error / EK), 1) ** 2 if VK else 1)
-        return _blend(state, jax.tree.map(jnp.square, grad), count, least)
+        haste = jnp.minimum(jnp.maximum(fade / _UNFADED, pace.error / _LONG_WAY), 1)
+        return _blend(state, jax.tree.map(jnp.square, grad), count, self.rate * haste**2)
 
     def apply(self, state: PyTree, vector: PyTree, power: Array) -> PyTree:
         """Z⁻¹ times `vector`. Adam's ε is a share of the mean capacitor here, so it has no unit."""
@@ -212,9 +213,10 @@ class EnergyBalance:
         `weight` is the one that it had in the integrator's average.
         """
         descent = (1 - weight) * pace.time_step * pace.balance.power
-        most = where(pace.time_step > _BOLD, -_STILL_DOWNHILL, jnp.full_like(drain, _OVERSHOOT))
-        broke = ~jnp.isfinite(drain) & (pace.time_step > _BOLD)
-        return (descent > 0) & where(jnp.isfinite(drain), drain > most * descent, broke)
+        finite, bold = jnp.isfinite(drain), pace.time_step > _BOLD
+        steep = finite & (drain > _OVERSHOOT * descent)
+        spent = ~finite | (drain > -_STILL_DOWNHILL * descent)
+        return (descent > 0) & (steep | (bold & spent))
 
     def judge(
         self, pace: Pace, change: Array, slope: Array, noise: Array, count: Array

@@ -30,6 +30,8 @@ def as_optax(
     of `minimize` need `value_fn` unless their steps are fixed, and take one accepted step in each
     update. Other keywords go to `value_fn` if it has parameters of those names.
 
+    `"kronecker"` is called as the default is. It trains networks in fewer, dearer steps.
+
     The state has the fields `time_step` and `error`, for logging. An update with a non-finite
     gradient or loss changes neither the parameters nor the state.
 
@@ -55,7 +57,7 @@ def as_optax(
     chosen = _trainable(method)
     noisy = isinstance(chosen, Minibatch)
     kind: Any = minibatch if noisy else search
-    state_type: Any = minibatch.state_type(chosen) if noisy else search.SearchState
+    state_type: Any = kind.state_type(chosen) if noisy else search.SearchState
 
     def first_state(params: PyTree) -> PyTree:
         return kind.init(in_dtype(chosen, working_dtype(params)), params)

@@ -75,7 +75,7 @@ def test_bases_find_the_principal_directions_and_steps_are_whitened_in_them():
         assert np.abs(np.diag(side.basis[0].T @ truth)).min() > 0.9
         np.testing.assert_allclose(side.basis[0].T @ side.basis[0], np.eye(len(truth)), atol=1e-5)
     ratios = np.sqrt(state.capacitors.mean_square) / sizes
-    assert 0.6 < ratios.min() and ratios.max() < 1.8
+    assert ratios.min() > 0.6 and ratios.max() < 1.8
 
 
 def test_refreshes_converge_to_numpys_eigenvectors_and_keep_the_total_variance():

@@ -152,11 +152,12 @@ def test_a_step_that_raises_the_loss_is_rejected():
 
 @pytest.mark.parametrize("method", [ecco.methods.minibatch, ecco.methods.kronecker])
 def test_a_first_time_step_far_too_large_is_taken_back(method):
-    """A long first step saturates the tanh, where no gradient leads back; a longer one overflows."""
+    """A long first step saturates the tanh, where no gradient leads back. A longer overflows."""
     inputs, truth = draws(64, 4), draws(4, 3) / 2
 
     def loss(w):
-        return jnp.mean((jnp.tanh(inputs @ w) - jnp.tanh(inputs @ truth)) ** 2 + 0 * jnp.exp(w).sum())
+        misfit = jnp.tanh(inputs @ w) - jnp.tanh(inputs @ truth)
+        return jnp.mean(misfit**2) + 0 * jnp.exp(w).sum()
 
     @jax.jit
     def end(first):
@@ -185,19 +186,16 @@ def test_a_step_taken_back_leaves_what_a_shorter_first_step_would():
     assert run(8.0, 4)[1].steps == 2
 
 
-def test_steps_shorten_once_separable_data_are_fitted():
-    """The loss falls for ever along the weights, and capacitors that fade with it would race on."""
-    inputs = draws(200, 20)
-    labels = jnp.sign(inputs[:, 0])
+def test_capacitors_outlast_gradients_that_fade_to_noise_but_not_to_a_steady_pull():
+    def loss(x, count, noise, pull):
+        return jnp.sum(jnp.where(count < 300, noise[count], 1e-3 * (noise[count] + pull)) * x)
 
-    def loss(w, count):
-        rows = (20 * count + jnp.arange(20)) % 200
-        return jnp.mean(jax.nn.softplus(-labels[rows] * (inputs[rows] @ w)))
-
-    early, late = (train(loss, jnp.zeros(20), steps, False)[0] for steps in (1000, 10_000))
-    assert (jnp.sign(inputs @ late) == labels).all()
-    print(np.linalg.norm(late), np.linalg.norm(early))
-    assert np.linalg.norm(late) < 2.5 * np.linalg.norm(early)
+    square = lambda pull: train(loss, jnp.zeros(200), 3000, False, draws(3000, 200), pull)[
+        1
+    ].mean_square.mean()
+    # At most it is the plain mean of the whole run.
+    assert 0.5 * 300 / 3000 < square(0.0) < 300 / 3000
+    assert square(3.0) < 1e-3
 
 
 def spiked(x, count, spike):

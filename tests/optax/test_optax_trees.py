@@ -72,4 +72,6 @@ def test_optax_finds_the_parameters_in_kroneckers_state_and_not_its_bases():
     assert jax.tree.leaves(named.capacitors.frames) == 4 * ["whole"]
     fresh = optax.tree_map_params(ecco.as_optax("kronecker"), jnp.ones_like, state)
     assert jax.tree.structure(fresh) == jax.tree.structure(state)
-    assert fresh.capacitors.mean_square["w"].all() and not fresh.capacitors.frames[0].rows.gram.any()
+    assert (
+        fresh.capacitors.mean_square["w"].all() and not fresh.capacitors.frames[0].rows.gram.any()
+    )
