@@ -156,3 +156,15 @@ def badly_scaled_targets() -> Splits:
     y = np.stack([friedman(np.roll(x, shift, axis=1)) for shift in (0, 3, 6)], axis=1)
     y = (y + 0.5 * rng.normal(size=y.shape)) / 5 * np.array([1, 30, 1000])
     return _split((((x - 0.5) * 12**0.5).astype(np.float32), y.astype(np.float32)))
+
+
+def ratings(users: int, items: int) -> Splits:
+    """Pairs of a user and an item, with a noisy rating of rank 6. A few items get most of them."""
+    rng, count = np.random.default_rng(0), 80_000
+    tastes = rng.normal(size=(users + items, 6))
+    shares = 1 / np.arange(10, items + 10)
+    item = users + rng.choice(items, count, p=shares / shares.sum())
+    pairs = np.stack([rng.integers(users, size=count), item], axis=1)
+    liking = tastes[pairs].prod(axis=1).sum(axis=1, keepdims=True) / 6**0.5
+    stars = 3 + 2 * np.tanh(liking) + 0.3 * rng.normal(size=liking.shape)
+    return _split((pairs.astype(np.int32), stars.astype(np.float32)))

@@ -143,3 +143,40 @@ def words(params: Params, tokens: jax.Array) -> jax.Array:
 
     x = _dense(params["input"], params["symbol"][tokens].reshape(len(tokens), -1))
     return _dense(params["out"], _normalise(jax.lax.scan(block, x, params["blocks"])[0]))
+
+
+def init_recommender(rng: np.random.Generator, symbols: int, width: int) -> Params:
+    return {
+        "symbol": _table(rng, symbols, width),
+        "hidden": _layer(rng, 3 * width, 4 * width),
+        "out": _layer(rng, 4 * width, 1),
+    }
+
+
+def recommender(params: Params, pairs: jax.Array) -> jax.Array:
+    """The embeddings of a user and an item, and their product, through one hidden layer."""
+    user, item = params["symbol"][pairs].swapaxes(0, 1)
+    features = jnp.concatenate([user, item, user * item], axis=1)
+    return relu_network([params["hidden"], params["out"]], features)
+
+
+def init_mixer(rng: np.random.Generator, width: int, depth: int) -> Params:
+    return {
+        "input": _layer(rng, 7 * 7, width),
+        "blocks": [[init_mlp(rng, (n, 2 * n, n)) for n in (16, width)] for _ in range(depth)],
+        "out": _layer(rng, width, 10),
+    }
+
+
+def mixer(params: Params, x: jax.Array) -> jax.Array:
+    """An MLP-Mixer on 16 patches: residual blocks mix the patches and the channels in turn."""
+
+    def mixed(layers: Params, x: jax.Array) -> jax.Array:
+        return relu_network(layers, x.reshape(-1, x.shape[-1])).reshape(x.shape)
+
+    patches = x.reshape(-1, 4, 7, 4, 7).swapaxes(2, 3).reshape(-1, 7 * 7)
+    x = _dense(params["input"], patches).reshape(len(x), 16, -1)
+    for across, within in params["blocks"]:
+        x = x + mixed(across, _normalise(x).mT).mT
+        x = x + mixed(within, _normalise(x))
+    return _dense(params["out"], _normalise(x).mean(axis=1))

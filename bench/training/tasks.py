@@ -19,7 +19,7 @@ Batch = tuple[jax.Array, jax.Array]
 class Task(NamedTuple):
     """`metric` is "accuracy" (per cent, higher is better) or "loss" (lower is better).
 
-    A `large` task has its peers' rates tuned on one seed, and is left out of the lesser tables.
+    A `large` task has its peers' rates tuned on one seed.
     An `unseen` one played no part in choosing our defaults.
     """
 
@@ -98,7 +98,6 @@ TASKS = {
         batch_size=64,
         steps=800,
         metric="accuracy",
-        unseen=True,
     ),
     "words": Task(
         lambda _: data.source_words(symbols=1500, length=4),
@@ -107,7 +106,25 @@ TASKS = {
         batch_size=128,
         steps=1000,
         metric="loss",
+    ),
+    "mixer": Task(
+        data.mnist,
+        partial(models.init_mixer, width=32, depth=2),
+        models.mixer,
+        batch_size=64,
+        steps=800,
+        metric="accuracy",
+        unseen=True,
+    ),
+    "ratings": Task(
+        lambda _: data.ratings(users=600, items=400),
+        partial(models.init_recommender, symbols=1000, width=16),
+        models.recommender,
+        batch_size=256,
+        steps=1500,
+        metric="loss",
         unseen=True,
     ),
 }
-SMALL = [name for name, task in TASKS.items() if not task.large]
+# The tasks of the lesser tables.
+SMALL = ("mlp-1000", "mlp-100", "cnn", "transformer", "regression")

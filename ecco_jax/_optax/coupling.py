@@ -16,10 +16,8 @@ from ecco_jax._numerics.devices import seldom, untyped
 from ecco_jax._numerics.tree import PyTree, dtype_of, select, shapes
 from ecco_jax._optax import bases
 from ecco_jax._optax.matrices import Matrices
-from ecco_jax._optax.minibatch_parts import Minibatch, Pace, RootMeanSquare, tamed
+from ecco_jax._optax.minibatch_parts import SQUARE_RATE, Minibatch, Pace, RootMeanSquare, tamed
 
-# The least weight of one step in the running means, of the squares and of the Gram matrices.
-_RATE = 0.02
 # The most steps between two gradients that enter the Gram matrices, and between two refreshes.
 _SAMPLE_GAP, _REFRESH_GAP = 4, 128
 # No capacitor is below this share of its matrix's largest, or rounding errors would drive steps.
@@ -53,7 +51,7 @@ def _sampled(
 
     def sample(frames: tuple[bases.Frame, ...]) -> tuple[bases.Frame, ...]:
         dtype = dtype_of(grads)
-        rate = gap.astype(dtype) * jnp.maximum(1 / steps.astype(dtype), _RATE)
+        rate = gap.astype(dtype) * jnp.maximum(1 / steps.astype(dtype), SQUARE_RATE)
         return tuple(bases.sampled(*pair, rate) for pair in zip(frames, grads, strict=True))
 
     return seldom(usable & (steps % gap == 0), sample, frames)
@@ -93,7 +91,7 @@ class Coupled:
     def init(self, x: PyTree) -> Capacitors:
         groups = Matrices(x, self.max_side).groups
         frames = (bases.first_frame(g.members, g.size, g.coupled, dtype_of(x)) for g in groups)
-        return Capacitors(RootMeanSquare(_RATE).init(x), tuple(frames))
+        return Capacitors(RootMeanSquare().init(x), tuple(frames))
 
     def charge(
         self, state: Capacitors, grad: PyTree, pace: Pace, steps: Array, usable: Array
@@ -109,7 +107,7 @@ class Coupled:
     def _charge(
         self, state: Capacitors, grad: PyTree, pace: Pace, steps: Array, usable: Array
     ) -> tuple[PyTree, Capacitors]:
-        matrices, diagonal = Matrices(grad, self.max_side), RootMeanSquare(_RATE)
+        matrices, diagonal = Matrices(grad, self.max_side), RootMeanSquare()
         # Derivatives hold the capacitors fixed: that of a basis has no bound where two eigenvalues
         # meet.
         state, held = jax.lax.stop_gradient((state, grad))

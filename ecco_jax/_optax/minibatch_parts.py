@@ -17,7 +17,8 @@ from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.tree import PyTree, clip, dot, dtype_of, max_abs, select, where
 from ecco_jax._parts import Scalar
 
-# Least weights of the newest step in the running means of the stepper's scalars.
+# Least weights of the newest step in the running means of g² and of the stepper's scalars.
+SQUARE_RATE = 0.005
 _POWER_RATE = 0.1
 _BEND_RATE = 0.05
 # No entry of a gradient counts for more than this many times the usual sum of all entries.
@@ -60,13 +61,7 @@ class Control(Protocol):
 
 @pytree_class
 class RootMeanSquare:
-    """The control: each capacitor is the root mean square of its own gradient.
-
-    Attributes:
-        rate: The weight of the newest step in the mean, once there are enough steps.
-    """
-
-    rate: float = dataclasses.field(default=0.005, metadata=STATIC)
+    """The control: each capacitor is the root mean square of its own gradient."""
 
     def init(self, x: PyTree) -> PyTree:
         return optax.tree.zeros_like(x)
@@ -78,7 +73,7 @@ class RootMeanSquare:
         """
         fade = _ratio(pace.balance.power, pace.balance.mean_power)
         haste = jnp.minimum(jnp.maximum(fade / _UNFADED, pace.error / _LONG_WAY), 1)
-        return _blend(state, jax.tree.map(jnp.square, grad), count, self.rate * haste**2)
+        return _blend(state, jax.tree.map(jnp.square, grad), count, SQUARE_RATE * haste**2)
 
     def apply(self, state: PyTree, vector: PyTree, power: Array) -> PyTree:
         """Z⁻¹ times `vector`. Adam's ε is a share of the mean capacitor here, so it has no unit."""
