@@ -22,16 +22,20 @@ STORED = {
     for path in DATA.glob("optax_states_v1*.json")
     for method, stored in json.loads(path.read_text()).items()
 }
-METHODS = ["minibatch", "fe_gradient", "quasi_newton"]
+FIRST_METHODS = ["minibatch", "fe_gradient", "quasi_newton"]
+METHODS = [*FIRST_METHODS, "kronecker"]
 
 
 def loss(params, count):
-    fit = jnp.sum((params["w"] - jnp.sin(count + jnp.arange(3.0))) ** 2)
+    wave = jnp.sin(count + jnp.arange(float(params["w"].size)))
+    fit = jnp.sum((params["w"] - wave.reshape(params["w"].shape)) ** 2)
     return fit + jnp.sum((params["half"].astype(float) - 1) ** 2)
 
 
 def start(method):
     params = {"w": jnp.array([1.0, -2.0, 3.0]), "half": jnp.full(2, 0.01, jnp.bfloat16)}
+    if method == "kronecker":
+        params["w"] = jnp.stack([params["w"], jnp.cos(params["w"])])
     return params, ecco.as_optax(method).init(params)
 
 
@@ -76,7 +80,7 @@ def test_a_stored_state_of_format_1_resumes(method):
     np.testing.assert_allclose(params["w"], stored["w at step 20"], rtol=1e-9)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", FIRST_METHODS)
 def test_a_pickle_from_the_first_release_resumes(method):
     saved = pickle.loads((DATA / "states_v1.pickle").read_bytes())["optimiser"][method]
     params, _ = ten_steps(method, saved, 10)
