@@ -6,10 +6,13 @@ import numpy as np
 
 from bench.harness.common import RESULTS, Record, markdown_table, progress
 from bench.training.runner import CHUNK, Runner, Settings
+from bench.training.scores import runs_of, summary
 
 TASK = "mlp-1000"
 _EPOCH = 50  # steps
 _TUNING_STEPS = 1000
+# These are run with every seed, and the others with the first.
+_REPEATED = ("minibatch", "Adam")
 _RATES = {
     "Adam": (1e-3, 3e-3, 1e-2, 3e-2),
     "SGD": (0.3, 1.0, 3.0, 10.0),
@@ -45,10 +48,13 @@ def table(runner: Runner, epochs: int = 40) -> str:
             name,
             chosen[name].get("learning_rate"),
             f"{run['test']:.2f}",
+            summary(runs_of(runner, TASK, name, chosen[name], epochs * _EPOCH))
+            if name in _REPEATED
+            else None,
             run["curve"][-1],
             run["trials"],
         ]
         for name, run in runs.items()
     ]
-    header = ["Optimiser", "Rate", "Test accuracy (%)", "Last training loss", "Trials a step"]
+    header = ["Optimiser", "Rate", "Accuracy (%)", "All seeds", "Last loss", "Trials a step"]
     return markdown_table(header, rows)
