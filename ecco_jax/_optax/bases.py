@@ -89,13 +89,27 @@ def sampled(frame: Frame, grad: Array, rate: Array) -> Frame:
     )
 
 
+def _orthonormal(stack: Array) -> Array:
+    """The Q of each matrix's QR.
+
+    On a CPU they go one at a time, under `vmap` too. A batch waits there for XLA's threads while it
+    holds one of them, so as many batches at once as there are cores would wait for ever.
+    """
+
+    def factor(matrix: Array) -> Array:
+        return jnp.linalg.qr(matrix)[0]
+
+    in_turn = jax.vmap(jax.custom_batching.sequential_vmap(factor))
+    return jax.lax.platform_dependent(stack, cpu=in_turn, default=factor)
+
+
 def _turned(side: Side) -> Side:
     """One round of orthogonal iteration, strongest direction first. `eigh` costs over twice it."""
     largest = _largest(side)
     image = _product(side.gram / where(largest > 0, largest, 1.0), side.basis) + _SHIFT * side.basis
     order = jnp.argsort(-jnp.sum(image * side.basis, axis=1), axis=1)
     ordered = jax.vmap(lambda matrix, columns: matrix[:, columns])(image, order)
-    return side._replace(basis=jnp.linalg.qr(ordered)[0])
+    return side._replace(basis=_orthonormal(ordered))
 
 
 def refreshed(frame: Frame, mean_square: Array) -> tuple[Frame, Array]:

@@ -175,6 +175,14 @@ def test_vmap_runs_each_member_as_it_runs_alone():
     np.testing.assert_allclose(together, [follow(stream)[0] for stream in streams], rtol=1e-7)
 
 
+def test_a_cpu_is_given_no_batch_of_factorisations():
+    """Several of those at once deadlock in jaxlib's thread pool."""
+    streams = [normal(2, 1, 3, 4, 5)]
+    text = jax.jit(jax.vmap(follow)).trace(streams).lower(lowering_platforms=("cpu",)).as_text()
+    calls = [line for line in text.splitlines() if "@lapack_" in line]
+    assert calls and all('num_batch_dims = "0"' in line for line in calls)
+
+
 def test_the_derivative_holds_the_capacitors_fixed():
     """With them and Δt fixed a step is linear in its gradient, so the derivative gives it back."""
     opt, grad = ecco.as_optax("kronecker"), normal(3, 4).astype(float)
