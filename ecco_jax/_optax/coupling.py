@@ -13,7 +13,7 @@ from jax import Array
 
 from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.devices import seldom, untyped
-from ecco_jax._numerics.tree import PyTree, dtype_of, select, shapes
+from ecco_jax._numerics.tree import PyTree, clip, dtype_of, select, shapes
 from ecco_jax._optax import bases
 from ecco_jax._optax.matrices import Matrices
 from ecco_jax._optax.minibatch_parts import SQUARE_RATE, Minibatch, Pace, RootMeanSquare, tamed
@@ -22,6 +22,8 @@ from ecco_jax._optax.minibatch_parts import SQUARE_RATE, Minibatch, Pace, RootMe
 _SAMPLE_GAP, _REFRESH_GAP = 4, 128
 # No capacitor is below this share of its matrix's largest, or rounding errors would drive steps.
 _FLOOR = 1e-3
+# An error estimate below minus this shortens the means' memory.
+_STEADY = 4
 # Matrices as long as the first move by Δt. None moves less than those as long as the second.
 _UNIT_SIDE, _WIDEST = 256, 1024
 
@@ -43,15 +45,20 @@ def _gap(span: Array, most: int) -> Array:
     return 1 << (31 - jax.lax.clz(jnp.clip(span, 1, most)))
 
 
+def _rate(pace: Pace) -> Array:
+    """The weight of one step in the means. On a steady descent, old gradients soon mislead."""
+    return SQUARE_RATE * clip(-pace.error / _STEADY, 1.0, 10.0)
+
+
 def _sampled(
-    frames: tuple[bases.Frame, ...], grads: list[Array], steps: Array, usable: Array
+    frames: tuple[bases.Frame, ...], grads: list[Array], least: Array, steps: Array, usable: Array
 ) -> tuple[bases.Frame, ...]:
     """Every gradient enters the Gram matrices at first, and one in a few later."""
     gap = _gap(steps // 32, _SAMPLE_GAP)
 
     def sample(frames: tuple[bases.Frame, ...]) -> tuple[bases.Frame, ...]:
         dtype = dtype_of(grads)
-        rate = gap.astype(dtype) * jnp.maximum(1 / steps.astype(dtype), SQUARE_RATE)
+        rate = gap.astype(dtype) * jnp.maximum(1 / steps.astype(dtype), least)
         return tuple(bases.sampled(*pair, rate) for pair in zip(frames, grads, strict=True))
 
     return seldom(usable & (steps % gap == 0), sample, frames)
@@ -110,14 +117,14 @@ class Coupled:
         matrices, diagonal = Matrices(grad, self.max_side), RootMeanSquare()
         # Derivatives hold the capacitors fixed: that of a basis has no bound where two eigenvalues
         # meet.
-        state, held = jax.lax.stop_gradient((state, grad))
+        state, held, rate = jax.lax.stop_gradient((state, grad, _rate(pace)))
         if state.frames:
-            frames = _sampled(state.frames, matrices.gather(held), steps, usable)
+            frames = _sampled(state.frames, matrices.gather(held), rate, steps, usable)
             state = _refreshed(state._replace(frames=frames), matrices, steps, usable)
         frames, square = state.frames, state.mean_square
         inside = list(map(bases.into, frames, matrices.gather(grad)))
         inside = tamed(matrices.scatter(inside, grad), pace.balance)
-        new = diagonal.update(square, inside, pace, steps.astype(dtype_of(grad)))
+        new = diagonal.update(square, inside, pace, steps.astype(dtype_of(grad)), rate)
         square = jax.lax.stop_gradient(select(usable, new, square))
         pairs = zip(frames, matrices.gather(square), strict=True)
         floored = [each + _FLOOR**2 * bases.largest_square(frame) for frame, each in pairs]

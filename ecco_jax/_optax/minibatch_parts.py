@@ -66,14 +66,16 @@ class RootMeanSquare:
     def init(self, x: PyTree) -> PyTree:
         return optax.tree.zeros_like(x)
 
-    def update(self, state: PyTree, grad: PyTree, pace: "Pace", count: Array) -> PyTree:
+    def update(
+        self, state: PyTree, grad: PyTree, pace: "Pace", count: Array, rate: Scalar = SQUARE_RATE
+    ) -> PyTree:
         """Once the gradients fade it forgets slowly, or their last traces would drive full steps.
 
         It forgets as fast as ever while there is a long way to go.
         """
         fade = _ratio(pace.balance.power, pace.balance.mean_power)
         haste = jnp.minimum(jnp.maximum(fade / _UNFADED, pace.error / _LONG_WAY), 1)
-        return _blend(state, jax.tree.map(jnp.square, grad), count, SQUARE_RATE * haste**2)
+        return _blend(state, jax.tree.map(jnp.square, grad), count, rate * haste**2)
 
     def apply(self, state: PyTree, vector: PyTree, power: Array) -> PyTree:
         """Z⁻¹ times `vector`. Adam's ε is a share of the mean capacitor here, so it has no unit."""
