@@ -70,18 +70,15 @@ def _plot(races: list[Record], against: str, path: Path) -> None:
             along = race["done"] if against == "steps" else race["seconds"][name]
             axes.plot(np.take(along, race["scored"]), scores, label=name, linewidth=1.3)
         # The ends are what differs, and the starts would flatten them.
-        ends = sorted((s[-1] for s in race["scores"].values()), reverse=_rises(race))
-        gap = abs(ends[-1] - ends[0]) * TASKS[race["task"]].sign
+        rises = TASKS[race["task"]].sign < 0
+        ends = sorted((s[-1] for s in race["scores"].values()), reverse=rises)
+        gap = ends[-1] - ends[0]
         axes.set_ylim(sorted([ends[0] - 0.2 * gap, ends[-1] + 2 * gap]))
         axes.set(title=label(race["task"]), xlabel=against, xlim=(0, None))
         axes.grid(alpha=0.3)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=5)
     figure.savefig(path, dpi=90)
     progress(f"wrote {path}")
-
-
-def _rises(race: Record) -> bool:
-    return TASKS[race["task"]].sign < 0
 
 
 def _row(runner: Runner, race: Record) -> list[str | int]:
