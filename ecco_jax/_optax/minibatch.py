@@ -112,8 +112,9 @@ def _packed(pace: Pace) -> tuple[Array, Array, Array]:
 def _propose(
     method: Minibatch, updates: PyTree, state: State, params: PyTree, value: Array | None
 ) -> tuple[PyTree, State, Array]:
-    """The step, the state after it, and whether the batch was usable. If not, nothing changes.
+    """The step, the state after it, and whether the batch was usable.
 
+    If it was not, nothing changes, unless it showed that the first step must be taken back.
     Each large array is final before the next one reads it, which lets XLA update them in place.
     """
     steps, pace = optax.safe_increment(state.steps), _pace(state)

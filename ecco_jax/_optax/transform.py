@@ -33,7 +33,8 @@ def as_optax(
     `"kronecker"` is called as the default is. It trains networks in fewer, dearer steps.
 
     The state has the fields `time_step` and `error`, for logging. An update with a non-finite
-    gradient or loss changes neither the parameters nor the state.
+    gradient or loss changes neither the parameters nor the state, unless it follows a first step
+    from an `initial_time_step` above about 2e-3, which is then partly taken back.
 
     Args:
         method: A name, the result of a factory in `ecco_jax.methods`, or a `Method`; but not
