@@ -16,16 +16,18 @@ from ecco_jax._numerics.devices import seldom, untyped
 from ecco_jax._numerics.tree import PyTree, clip, dtype_of, select, shapes
 from ecco_jax._optax import bases
 from ecco_jax._optax.matrices import Matrices
-from ecco_jax._optax.minibatch_parts import SQUARE_RATE, Minibatch, Pace, RootMeanSquare, tamed
+from ecco_jax._optax.minibatch_parts import Minibatch, Pace, RootMeanSquare, tamed, typical_size
 
 # The most steps between two gradients that enter the Gram matrices, and between two refreshes.
 _SAMPLE_GAP, _REFRESH_GAP = 4, 128
 # No capacitor is below this share of its matrix's largest, or rounding errors would drive steps.
 _FLOOR = 1e-3
-# An error estimate below minus this shortens the means' memory.
-_STEADY = 4
-# Matrices as long as the first move by Δt. None moves less than those as long as the second.
-_UNIT_SIDE, _WIDEST = 256, 1024
+# The least and most weight of a step in the means, and the error estimate that gives the most.
+_SLOW, _FAST, _STEADY = 0.002, 0.05, -40
+# Weights of this size move by Δt.
+_UNIT_SIZE = 1 / 16
+# A matrix's weights count as no smaller than the usual first ones of a layer this wide.
+_WIDEST = 1024
 
 
 class Capacitors(NamedTuple):
@@ -34,10 +36,12 @@ class Capacitors(NamedTuple):
     Attributes:
         mean_square: Of the gradient's coordinates in the bases. It is shaped like the parameters.
         frames: The bases, for each group of `Matrices`.
+        reach: For each leaf, how far an entry moves in a unit of time. `init` fixes it.
     """
 
     mean_square: PyTree
     frames: tuple[bases.Frame, ...]
+    reach: Array
 
 
 def _gap(span: Array, most: int) -> Array:
@@ -47,7 +51,7 @@ def _gap(span: Array, most: int) -> Array:
 
 def _rate(pace: Pace) -> Array:
     """The weight of one step in the means. On a steady descent, old gradients soon mislead."""
-    return SQUARE_RATE * clip(-pace.error / _STEADY, 1.0, 10.0)
+    return clip(_FAST * pace.error / _STEADY, _SLOW, _FAST)
 
 
 def _sampled(
@@ -71,18 +75,20 @@ def _refreshed(state: Capacitors, matrices: Matrices, steps: Array, usable: Arra
     def refresh(state: Capacitors) -> Capacitors:
         old = matrices.gather(state.mean_square)
         frames, squares = zip(*map(bases.refreshed, state.frames, old), strict=True)
-        return Capacitors(matrices.scatter(squares, state.mean_square), frames)
+        square = matrices.scatter(squares, state.mean_square)
+        return state._replace(mean_square=square, frames=frames)
 
     return seldom(usable & (steps % gap == 0), refresh, state)
 
 
-def _reach(leaf: Array) -> float:
-    """How far an entry moves in a unit of time: less in a wide layer, which adds up more noise.
+def _reach(leaf: Array) -> Array:
+    """Large weights, as in an embedding, have far to go. Small ones are soon drowned in noise.
 
-    The error estimate is blind to that noise, since a random walk gives it 0 at any pace.
+    The error estimate is blind to that noise, since a random walk gives it 0 at any pace. Weights
+    may start at zero, so they count as no smaller than is usual for their shape.
     """
-    side = min(max(leaf.shape), _WIDEST) if leaf.ndim > 1 else 1
-    return (_UNIT_SIDE / side) ** 0.25
+    side = min(max(*leaf.shape, 1), _WIDEST) if leaf.ndim > 1 else 1
+    return jnp.sqrt(clip(typical_size(leaf), side**-0.5, 1.0) / _UNIT_SIZE)
 
 
 @pytree_class
@@ -98,7 +104,8 @@ class Coupled:
     def init(self, x: PyTree) -> Capacitors:
         groups = Matrices(x, self.max_side).groups
         frames = (bases.first_frame(g.members, g.size, g.coupled, dtype_of(x)) for g in groups)
-        return Capacitors(RootMeanSquare().init(x), tuple(frames))
+        reach = jnp.stack([_reach(leaf) for leaf in jax.tree.leaves(jax.lax.stop_gradient(x))])
+        return Capacitors(RootMeanSquare().init(x), tuple(frames), reach)
 
     def charge(
         self, state: Capacitors, grad: PyTree, pace: Pace, steps: Array, usable: Array
@@ -121,7 +128,7 @@ class Coupled:
         if state.frames:
             frames = _sampled(state.frames, matrices.gather(held), rate, steps, usable)
             state = _refreshed(state._replace(frames=frames), matrices, steps, usable)
-        frames, square = state.frames, state.mean_square
+        square, frames, reach = state
         inside = list(map(bases.into, frames, matrices.gather(grad)))
         inside = tamed(matrices.scatter(inside, grad), pace.balance)
         new = diagonal.update(square, inside, pace, steps.astype(dtype_of(grad)), rate)
@@ -129,9 +136,10 @@ class Coupled:
         pairs = zip(frames, matrices.gather(square), strict=True)
         floored = [each + _FLOOR**2 * bases.largest_square(frame) for frame, each in pairs]
         moves = diagonal.apply(matrices.scatter(floored, square), inside, pace.balance.power)
-        moves = jax.tree.map(lambda move: _reach(move) * move, moves)
+        reaches = jax.tree.unflatten(jax.tree.structure(moves), reach)
+        moves = jax.tree.map(jnp.multiply, reaches, moves)
         outside = list(map(bases.out_of, frames, matrices.gather(moves)))
-        return matrices.scatter(outside, moves), Capacitors(square, frames)
+        return matrices.scatter(outside, moves), Capacitors(square, frames, reach)
 
 
 @pytree_class

@@ -61,8 +61,8 @@ def _with_window_joined(shape: Shape, limit: int) -> Shape:
 def view_of(shape: Shape, max_side: int) -> View | None:
     """The view of an array of this shape, or None if there is nothing in it to couple.
 
-    Its two longest axes are the sides. The shorter side is always coupled: in equal blocks, if it
-    is longer than `max_side`.
+    Its two longest axes are the sides. The shorter side is coupled unless its length is 1: in equal
+    blocks, if it is longer than `max_side`.
     """
     limit = min(LONGER_SIDE, max_side)
     shape = _with_window_joined(shape, limit)
@@ -70,13 +70,13 @@ def view_of(shape: Shape, max_side: int) -> View | None:
         return None
     short, long = sorted(range(len(shape)), key=lambda axis: shape[axis])[-2:]
     block = max(k for k in range(1, min(shape[short], max_side) + 1) if shape[short] % k == 0)
-    if block == 1:
+    coupled = block > 1, 1 < shape[long] <= limit
+    if not any(coupled):
         return None
-    both = shape[long] <= limit
     split = (*shape[:short], shape[short] // block, block, *shape[short + 1 :])
     if short < long:
-        return View(split, (short + 1, long + 1), (True, both))
-    return View(split, (long, short + 1), (both, True))
+        return View(split, (short + 1, long + 1), coupled)
+    return View(split, (long, short + 1), coupled[::-1])
 
 
 class Group(NamedTuple):

@@ -18,12 +18,12 @@ from ecco_jax._numerics.tree import PyTree, clip, dot, dtype_of, max_abs, select
 from ecco_jax._parts import Scalar
 
 # Least weights of the newest step in the running means of g² and of the stepper's scalars.
-SQUARE_RATE = 0.005
+_SQUARE_RATE = 0.005
 _POWER_RATE = 0.1
 _BEND_RATE = 0.05
 # No entry of a gradient counts for more than this many times the usual sum of all entries.
 _OUTLIER = 10
-# Δt grows no faster than this power of the step count.
+# At unit speed, Δt grows no faster than this power of the step count.
 _GROWTH = 4
 # Capacitors forget at their full rate while gᵀZ⁻¹g is this share of its mean over the run, or the
 # error estimate is below this.
@@ -47,6 +47,11 @@ def _ratio(top: Array, bottom: Array) -> Array:
     return where(bottom > 0, top / where(bottom > 0, bottom, 1.0), 0.0)
 
 
+def typical_size(x: PyTree) -> Array:
+    """The root mean square of the entries, or 0 if there are none."""
+    return jnp.sqrt(dot(x, x) / float(max(optax.tree.size(x), 1)))
+
+
 class Control(Protocol):
     """Chooses the capacitors Z from the stream of gradients."""
 
@@ -67,7 +72,7 @@ class RootMeanSquare:
         return optax.tree.zeros_like(x)
 
     def update(
-        self, state: PyTree, grad: PyTree, pace: "Pace", count: Array, rate: Scalar = SQUARE_RATE
+        self, state: PyTree, grad: PyTree, pace: "Pace", count: Array, rate: Scalar = _SQUARE_RATE
     ) -> PyTree:
         """Once the gradients fade it forgets slowly, or their last traces would drive full steps.
 
@@ -165,17 +170,19 @@ class EnergyBalance:
     A forward Euler step puts ½Δt² gᵀZ⁻¹g into the capacitors that the exact flow would not: its
     truncation error, as energy. The gradient takes Δt gᵀ(lead) out. Their ratio is 1 when the steps
     only rattle around a minimum, 0 in a free random walk, and negative while there is a way to go.
+
+    `speed` multiplies each change of log Δt.
     """
 
     tolerance: Scalar
     initial_time_step: Scalar | None
+    speed: float = dataclasses.field(default=1.0, metadata=STATIC)
 
     def init(self, x: PyTree) -> Pace:
         zero = jnp.zeros((), dtype_of(x))
         if self.initial_time_step is None:
             x = jax.lax.stop_gradient(x)
-            size = jnp.sqrt(dot(x, x) / float(optax.tree.size(x)))
-            first = where(max_abs(x) > 0, clip(1e-2 * size, 1e-6, 1e-3), 1e-4)
+            first = where(max_abs(x) > 0, clip(1e-2 * typical_size(x), 1e-6, 1e-3), 1e-4)
         else:
             first = zero + self.initial_time_step
         return Pace(first, zero, Balance(zero, zero, zero, zero, zero))
@@ -201,7 +208,7 @@ class EnergyBalance:
         rate = jnp.maximum((tolerance - error) / (1 + jnp.maximum(-error, 0) / _GROWTH), -2)
         # Once gradients fade, as when the data are fitted, steady progress earns no longer steps.
         rate = jnp.where(rate > 0, rate * jnp.minimum(_ratio(recent, mean), 1), rate)
-        time_step = _bounded(time_step * jnp.exp(rate / (count + 10)))
+        time_step = _bounded(time_step * jnp.exp(self.speed * rate / (count + 10)))
         return Pace(time_step, error, balance._replace(power=recent, mean_power=mean))
 
     def overshot(self, pace: Pace, drain: Array, weight: Array) -> Array:

@@ -1,5 +1,7 @@
 """The factories of the training methods. `ecco_jax.methods` shows them to users."""
 
+import dataclasses
+
 from ecco_jax._numerics.checks import check_count, check_range
 from ecco_jax._optax.coupling import Coupled, Kronecker
 from ecco_jax._optax.minibatch_parts import AveragedEuler, EnergyBalance, Minibatch, RootMeanSquare
@@ -26,7 +28,7 @@ def minibatch(*, tolerance: Scalar = 0.3, initial_time_step: Scalar | None = Non
 
 @factory()
 def kronecker(
-    *, tolerance: Scalar = 0.3, initial_time_step: Scalar | None = None, max_side: int = 1024
+    *, tolerance: Scalar = 0.25, initial_time_step: Scalar | None = None, max_side: int = 1024
 ) -> Kronecker:
     """`minibatch` with each weight matrix's capacitors coupled by rows and by columns.
 
@@ -41,4 +43,5 @@ def kronecker(
     """
     check_count("max_side", max_side, 1)
     stepper = minibatch(tolerance=tolerance, initial_time_step=initial_time_step).stepper
-    return Kronecker(Coupled(int(max_side)), AveragedEuler(window=6, share=0.15), stepper)
+    stepper = dataclasses.replace(stepper, speed=1.5)
+    return Kronecker(Coupled(int(max_side)), AveragedEuler(window=6, share=0.25), stepper)

@@ -99,6 +99,7 @@ def test_refreshes_converge_to_numpys_eigenvectors_and_keep_the_total_variance()
         ((3000, 1500), 2, (3000, 750), (False, True)),
         ((12, 768, 3072), 12, (768, 3072), (True, False)),
         ((512, 8, 64), 8, (512, 64), (False, True)),
+        ((64, 1), 1, (64, 1), (True, False)),
         ((3, 3, 8, 16), 1, (72, 16), (True, True)),
         ((16, 8, 3, 3), 1, (16, 72), (True, True)),
         ((5, 5, 1, 8), 1, (25, 8), (True, True)),
@@ -111,20 +112,30 @@ def test_how_arrays_are_seen(shape, members, size, coupled):
     assert (view.members, view.size, view.coupled) == (members, size, coupled)
     state = jax.eval_shape(ecco.as_optax("kronecker").init, jax.ShapeDtypeStruct(shape, "f4"))
     floats = sum(leaf.size for leaf in jax.tree.leaves(state))
-    assert floats <= 4 * np.prod(shape) + 2 * 256**2 * members + 9
+    assert floats <= 4 * np.prod(shape) + 2 * 256**2 * members + 10
 
 
-@pytest.mark.parametrize("shape", [(), (7,), (7, 1), (1, 1, 7), (0, 3), (1031, 2000)])
+@pytest.mark.parametrize("shape", [(), (7,), (1, 1), (300, 1), (0, 3), (1031, 2000)])
 def test_what_has_nothing_to_couple(shape):
     assert view_of(shape, 1024) is None
 
 
-@pytest.mark.parametrize("shape", [(6, 10), (10, 6), (9, 2, 6), (3, 3, 2, 8), (8, 2, 3, 3)])
+@pytest.mark.parametrize(
+    "shape", [(6, 10), (10, 6), (1, 1, 3), (9, 2, 6), (3, 3, 2, 8), (8, 2, 3, 3)]
+)
 @pytest.mark.parametrize("max_side", [3, 1024])
 def test_a_view_loses_nothing(shape, max_side):
     view, leaf = view_of(shape, max_side), normal(*shape)
     assert all(n <= max_side for n, on in zip(view.size, view.coupled, strict=True) if on)
     np.testing.assert_array_equal(view.unstack(view.stack(leaf), shape), leaf)
+
+
+def test_steps_grow_as_the_root_of_the_first_weights_size_within_bounds():
+    sizes = np.array([0, 1e-3, 0.25, 0.49, 1, 1e30], np.float32)
+    params, opt = [np.full((16, 2), size) for size in sizes], ecco.as_optax("kronecker")
+    steps = jax.jit(lambda p: opt.update([normal(16, 2)] * 6, opt.init(p))[0])(params)
+    lengths = np.linalg.norm(steps, axis=(1, 2))
+    np.testing.assert_allclose(lengths / lengths[-1], [0.5, 0.5, 0.5, 0.7, 1, 1], rtol=1e-5)
 
 
 def test_stacked_layers_train_as_separate_ones_do():
