@@ -9,6 +9,7 @@ from ecco_jax._api.solution import Solution
 from ecco_jax._api.stepping import State, init, step
 from ecco_jax._machine.history import Record
 from ecco_jax._machine.status import Status
+from ecco_jax._optax.average import averaged_params
 from ecco_jax._optax.transform import as_optax
 from ecco_jax._parts import Method
 from ecco_jax._renamed import keep_old_names as _keep_old_names
@@ -24,6 +25,7 @@ __all__ = [
     "State",
     "Status",
     "as_optax",
+    "averaged_params",
     "circuit",
     "controls",
     "explain",
