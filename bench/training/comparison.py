@@ -2,7 +2,7 @@
 
 from bench.harness.common import markdown_table
 from bench.training.runner import Runner
-from bench.training.scores import label, runs_of, summary, verdict
+from bench.training.scores import averaged, label, runs_of, summary, verdict
 from bench.training.tasks import SMALL, TASKS
 from bench.training.tuning import ADAM, PEERS, tuned_peer
 
@@ -16,21 +16,25 @@ _UNTUNED = {
 
 
 def table(runner: Runner) -> str:
-    """Each tuned peer has its rate in brackets, and a star if it took every matrix."""
+    """The scores, and then the verdicts on `kronecker`.
 
-    def row(task: str) -> list[str]:
+    Each tuned peer has its rate in brackets, and a star if it took every matrix.
+    """
+    scores, verdicts = [], []
+    for task in TASKS:
         runs = {name: runs_of(runner, task, name) for name in OURS}
-        cells = [summary(runs[name]) for name in OURS]
+        forms = runs["kronecker"], averaged(runs["kronecker"])
+        cells = [summary(each) for each in (*forms, runs["minibatch"])]
         for peer in PEERS:
             name, settings = tuned_peer(runner, task, peer)
             runs[peer] = runs_of(runner, task, name, settings)
             star = "" if name == peer else "*"
             cells.append(f"{summary(runs[peer])} ({settings['learning_rate']:g}{star})")
-        verdicts = (verdict(runs["kronecker"], runs[peer]) for peer in (ADAM, "Muon"))
-        return [label(task), *cells, *verdicts]
-
-    header = ["Task", *OURS, *PEERS, "kronecker beside Adam", "beside Muon"]
-    return markdown_table(header, map(row, TASKS))
+        scores.append([label(task), *cells])
+        verdicts.append([task, *(verdict(f, runs[peer]) for f in forms for peer in (ADAM, "Muon"))])
+    beside = ["Beside Adam", "Beside Muon", "Averaged, beside Adam", "Averaged, beside Muon"]
+    first = markdown_table(["Task", "kronecker", "averaged", "minibatch", *PEERS], scores)
+    return f"{first}\n\n{markdown_table(['Task', *beside], verdicts)}"
 
 
 def untuned_table(runner: Runner) -> str:

@@ -168,3 +168,28 @@ def ratings(users: int, items: int) -> Splits:
     liking = tastes[pairs].prod(axis=1).sum(axis=1, keepdims=True) / 6**0.5
     stars = 3 + 2 * np.tanh(liking) + 0.3 * rng.normal(size=liking.shape)
     return _split((pairs.astype(np.int32), stars.astype(np.float32)))
+
+
+def noisy_images(folder: Path | None) -> Splits:
+    """MNIST at half size, mixed with noise at a random level. Each input ends with its level."""
+    rng = np.random.default_rng(0)
+
+    def noised(images: np.ndarray) -> Examples:
+        clean = 2 * images.reshape(-1, 14, 2, 14, 2).mean(axis=(2, 4)).reshape(-1, 196) - 1
+        level = rng.uniform(0, np.pi / 2, (len(clean), 1))
+        noisy = np.cos(level) * clean + np.sin(level) * rng.normal(size=clean.shape)
+        return np.hstack([noisy, level]).astype(np.float32), clean
+
+    return Splits(*(noised(images) for images, _ in mnist(folder)))
+
+
+def clusters(atoms: int, kinds: int) -> Splits:
+    """Each atom's place and kind, and their energy: pairs repel, and a shared density binds."""
+    rng, count = np.random.default_rng(0), 30_000
+    places, kind = rng.normal(size=(count, atoms, 3)), rng.integers(kinds, size=(count, atoms))
+    gaps = np.linalg.norm(places[:, :, None] - places[:, None], axis=-1)
+    sizes, others = np.linspace(0.8, 1.4, kinds)[kind], 1 - np.eye(atoms)[None]
+    overlap = others * np.exp(-gaps / (sizes[:, :, None] * sizes[:, None]))
+    energy = (2 * np.sum(overlap**2, axis=2) - np.sqrt(overlap.sum(axis=2)) * sizes).sum(axis=1)
+    inputs = np.concatenate([places, kind[..., None]], axis=2).astype(np.float32)
+    return _split((inputs, ((energy - energy.mean()) / energy.std())[:, None].astype(np.float32)))

@@ -180,3 +180,50 @@ def mixer(params: Params, x: jax.Array) -> jax.Array:
         x = x + mixed(across, _normalise(x).mT).mT
         x = x + mixed(within, _normalise(x))
     return _dense(params["out"], _normalise(x).mean(axis=1))
+
+
+def init_denoiser(rng: np.random.Generator, pixels: int, width: int, depth: int) -> Params:
+    """The last layer of each block starts at zero, as is usual in diffusion models."""
+
+    def block() -> Params:
+        down = jax.tree.map(np.zeros_like, _layer(rng, 2 * width, width))
+        return {"gain": _layer(rng, 16, width), "up": _layer(rng, width, 2 * width), "down": down}
+
+    blocks = [block() for _ in range(depth)]
+    return {
+        "input": _layer(rng, pixels, width),
+        "blocks": blocks,
+        "out": _layer(rng, width, pixels),
+    }
+
+
+def denoiser(params: Params, x: jax.Array) -> jax.Array:
+    """Residual blocks whose gains depend on the level of the noise."""
+    level = jnp.cos(x[:, -1:] * np.arange(1, 17, dtype=np.float32)[None])
+    x = _dense(params["input"], x[:, :-1])
+    for block in params["blocks"]:
+        hidden = _dense(block["up"], _normalise(x) * (1 + _dense(block["gain"], level)))
+        x = x + _dense(block["down"], jax.nn.silu(hidden))
+    return _dense(params["out"], x)
+
+
+def init_graph(rng: np.random.Generator, kinds: int, width: int, depth: int) -> Params:
+    def block() -> Params:
+        sizes = {"filter": 16, "send": width, "hear": width, "mix": width}
+        return {name: _layer(rng, size, width) for name, size in sizes.items()}
+
+    blocks = [block() for _ in range(depth)]
+    return {"symbol": _table(rng, kinds, width), "blocks": blocks, "out": _layer(rng, width, 1)}
+
+
+def graph(params: Params, atoms: jax.Array) -> jax.Array:
+    """Atoms pass messages that are filtered by their distance, and their energies are summed."""
+    batch, count, _ = atoms.shape
+    gaps = jnp.linalg.norm(atoms[:, :, None, :3] - atoms[:, None, :, :3], axis=-1).reshape(-1, 1)
+    shells = jnp.exp(-4 * (gaps - np.linspace(0, 5, 16, dtype=np.float32)[None]) ** 2)
+    x = params["symbol"][atoms[..., 3].astype(jnp.int32).ravel()]
+    for block in params["blocks"]:
+        filters = _dense(block["filter"], shells).reshape(batch, count, count, -1)
+        heard = (filters * _dense(block["send"], x).reshape(batch, 1, count, -1)).sum(axis=2)
+        x = x + _dense(block["mix"], jax.nn.silu(_dense(block["hear"], heard.reshape(x.shape))))
+    return _dense(params["out"], x).reshape(batch, count, 1).sum(axis=1)

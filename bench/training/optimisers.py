@@ -16,11 +16,15 @@ _WARM_UP = 0.05
 
 
 class Optimiser(NamedTuple):
-    """`checked` ones are given the loss. `readout` gives the parameters to evaluate."""
+    """`checked` ones are given the loss. `readout` gives the parameters to evaluate.
+
+    An `averaged` one is also scored on `averaged_params`.
+    """
 
     make: Callable[..., optax.GradientTransformation]
     checked: bool = False
     readout: Callable[[Any, Params], Params] = lambda state, params: params
+    averaged: bool = False
 
 
 def _ecco(factory: Callable[..., Any]) -> Callable[..., optax.GradientTransformation]:
@@ -66,7 +70,7 @@ def _muon(ends: bool, learning_rate: float, steps: float) -> optax.GradientTrans
 
 
 OPTIMISERS = {
-    "kronecker": Optimiser(_ecco(ecco.methods.kronecker)),
+    "kronecker": Optimiser(_ecco(ecco.methods.kronecker), averaged=True),
     "kronecker with the loss": Optimiser(_ecco(ecco.methods.kronecker), checked=True),
     "minibatch": Optimiser(_ecco(ecco.methods.minibatch)),
     "minibatch with the loss": Optimiser(_ecco(ecco.methods.minibatch), checked=True),

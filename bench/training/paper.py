@@ -40,15 +40,16 @@ def table(runner: Runner, epochs: int = 40) -> str:
     chosen: dict[str, Settings] = {"fe_gradient": {}, "minibatch": {}, "kronecker": {}}
     for name, rates in _RATES.items():
         grid = [{"learning_rate": rate} for rate in rates]
-        chosen[name] = runner.tuned(TASK, name, grid, range(1), _TUNING_STEPS)
-    runs = {name: runner.run(TASK, name, chosen[name], steps=epochs * _EPOCH) for name in chosen}
+        chosen[name] = runner.tuned(TASK, name, grid, range(1), runner.steps(TASK, _TUNING_STEPS))
+    steps = runner.steps(TASK, epochs * _EPOCH)
+    runs = {name: runner.run(TASK, name, chosen[name], steps=steps) for name in chosen}
     _plot(runs, RESULTS / "training-loss.png")
     rows = [
         [
             name,
             chosen[name].get("learning_rate"),
             f"{run['test']:.2f}",
-            summary(runs_of(runner, TASK, name, chosen[name], epochs * _EPOCH))
+            summary(runs_of(runner, TASK, name, chosen[name], steps))
             if name in _REPEATED
             else None,
             run["curve"][-1],

@@ -15,7 +15,7 @@ from bench.harness.common import (
 )
 from bench.training.comparison import OURS
 from bench.training.runner import Runner, prepare
-from bench.training.scores import label, runs_of, summary, verdict
+from bench.training.scores import averaged, label, runs_of, summary, verdict
 from bench.training.tasks import TASKS
 from bench.training.tuning import ADAM, PEERS, tuned_peer
 
@@ -64,8 +64,9 @@ def steps_in_time(race: Record, name: str) -> int:
 def _plot(races: list[Record], against: str, path: Path) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(10, 7.5), layout="constrained")
-    for axes, race in zip(figure.subplots(3, -(-len(races) // 3)).flat, races, strict=False):
+    figure = Figure(figsize=(10, 9.5), layout="constrained")
+    for place, race in enumerate(races, 1):
+        axes = figure.add_subplot(-(-len(races) // 4), 4, place)
         for name, scores in race["scores"].items():
             along = race["done"] if against == "steps" else race["seconds"][name]
             axes.plot(np.take(along, race["scored"]), scores, label=name, linewidth=1.3)
@@ -84,11 +85,12 @@ def _plot(races: list[Record], against: str, path: Path) -> None:
 def _row(runner: Runner, race: Record) -> list[str | int]:
     task, totals = race["task"], {name: times[-1] for name, times in race["seconds"].items()}
     adam, steps = totals.pop(ADAM), steps_in_time(race, "kronecker")
-    ours = runs_of(runner, task, "kronecker", steps=steps * runner.shortening)
+    ours = runs_of(runner, task, "kronecker", steps=steps)
     theirs = runs_of(runner, task, *tuned_peer(runner, task, ADAM))
     ratios = (f"{total / adam:.2f}×" for total in totals.values())
     step = format_seconds(adam / race["steps"])
-    return [label(task), step, *ratios, steps, summary(ours), verdict(ours, theirs)]
+    scores = (f"{summary(runs)}, {verdict(runs, theirs)}" for runs in (ours, averaged(ours)))
+    return [label(task), step, *ratios, steps, *scores]
 
 
 def table(runner: Runner) -> str:
@@ -102,5 +104,5 @@ def table(runner: Runner) -> str:
     for against in "steps", "seconds":
         _plot(races, against, RESULTS / f"training-{against}.png")
     others = [name for name in races[0]["seconds"] if name != ADAM]
-    header = ["Task", "Adam's step", *others, "kronecker's steps", "Its score", "Beside Adam"]
+    header = ["Task", "Adam's step", *others, "kronecker's steps", "Beside Adam", "Averaged"]
     return markdown_table(header, [_row(runner, race) for race in races])

@@ -24,7 +24,7 @@ _SETTINGS = {
         "beta": (1.1, 1.01, np.inf),
         "c": (1e-4, 0.0, 0.99),
     },
-    "kronecker": _MINIBATCH,
+    "kronecker": _MINIBATCH | {"tolerance": (0.25, 0.0, 0.999)},
     "minibatch": _MINIBATCH,
     "minibatch with the loss": _MINIBATCH,
     "Adam": _RATE | {"b1": (0.9, 0.7, 0.9999), "b2": (0.999, 0.7, 0.9999)},
@@ -51,7 +51,7 @@ _SWEEPS = [
 def _best_rate(runner: Runner, name: str) -> float:
     rates = (0.1, 0.3, 1.0) if name == "SGD" else (1e-3, 3e-3, 1e-2, 3e-2)
     grid = [{"learning_rate": rate} for rate in rates]
-    return runner.tuned(TASK, name, grid, range(1), _STEPS)["learning_rate"]
+    return runner.tuned(TASK, name, grid, range(1), runner.steps(TASK, _STEPS))["learning_rate"]
 
 
 def _draw(
@@ -76,7 +76,8 @@ def table(runner: Runner) -> str:
     def cell(name: str, rule: str, epsilon: float) -> str:
         seeds = range(2 if runner.quick else _TRIALS)
         draws = {seed: _draw(runner, name, _RADII[rule], epsilon, seed) for seed in seeds}
-        return _summary([runner.run(TASK, name, draws[seed], seed, _STEPS) for seed in seeds])
+        steps = runner.steps(TASK, _STEPS)
+        return _summary([runner.run(TASK, name, draws[seed], seed, steps) for seed in seeds])
 
     rows = [
         [rule, epsilon, *(cell(name, rule, epsilon) for name in _SETTINGS)]
@@ -88,11 +89,11 @@ def table(runner: Runner) -> str:
 
 def sweep_table(runner: Runner) -> str:
     factors, rows = (0.01, 0.1, 1.0, 10.0, 100.0), []
-    seeds = runner.seeds[:1]
+    seeds, steps = runner.seeds[:1], runner.steps(TASK, _STEPS)
     for name, setting, given in _SWEEPS:
         centre = given or _best_rate(runner, name)
         cells = [
-            [runner.run(TASK, name, {setting: centre * k}, seed, _STEPS) for seed in seeds]
+            [runner.run(TASK, name, {setting: centre * k}, seed, steps) for seed in seeds]
             for k in factors
         ]
         rows.append([name, f"`{setting}` = {centre:g}", *map(_summary, cells)])

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+import ecco_jax as ecco
 from bench.harness.common import Record, Store, progress
 from bench.training.data import Splits
 from bench.training.models import Params
@@ -73,6 +74,7 @@ class Training(NamedTuple):
     chunks: list[np.ndarray]
     advance: Callable[[np.ndarray], list[jax.Array]]
     params: Callable[[], Params]
+    state: Callable[[], Any]
 
 
 def prepare(
@@ -110,7 +112,8 @@ def prepare(
         return logs
 
     chunks = np.split(rows, range(CHUNK, steps, CHUNK))
-    return Training(chunks, advance, lambda: OPTIMISERS[name].readout(carry[1], carry[0]))
+    readout = OPTIMISERS[name].readout
+    return Training(chunks, advance, lambda: readout(carry[1], carry[0]), lambda: carry[1])
 
 
 class Runner:
@@ -118,14 +121,14 @@ class Runner:
 
     def __init__(self, folder: Path | None, quick: bool = False, fresh: bool = False) -> None:
         self.folder, self.quick, self.fresh = folder, quick, fresh
-        self.seeds, self.shortening = range(1 if quick else 3), 10 if quick else 1
+        self.seeds = range(1 if quick else 3)
         self.name = "training" if folder else "training-mlxtend"
         self._store = Store(self.name, KEY)
         self._done = {} if fresh else self._store.load()
 
     def steps(self, task: str, steps: int | None = None) -> int:
-        """How long a run is."""
-        return -(-(steps or TASKS[task].steps) // self.shortening)
+        """The task's length, or `steps`, as `quick` leaves it."""
+        return -(-(steps or TASKS[task].steps) // (10 if self.quick else 1))
 
     def test_score(self, task: str, params: Params) -> float:
         return float(_score(task, params, _splits(task, self.folder).test))
@@ -140,7 +143,7 @@ class Runner:
         scale: float = 1.0,
     ) -> Record:
         """The final `validation` and `test` scores, the `curve`, `trials` a step and `diverged`."""
-        settings, steps = settings or {}, self.steps(task, steps)
+        settings, steps = settings or {}, steps or self.steps(task)
         key = task, name, json.dumps(settings, sort_keys=True), seed, steps, scale
         if key not in self._done:
             record = self._train(task, name, settings, seed, steps, scale)
@@ -159,7 +162,7 @@ class Runner:
             if steps > TASKS[task].steps and done % 10 == 0:
                 progress(f"{task}, {name}: step {done * CHUNK} of {steps}")
         curve, params = [float(log[:, 0].mean()) for log in logs], training.params()
-        return {
+        record = {
             "validation": float(_score(task, params, _splits(task, self.folder).validation)),
             "test": self.test_score(task, params),
             "curve": curve,
@@ -167,6 +170,10 @@ class Runner:
             # The loss ended non-finite, or within a tenth of where it began, or above that.
             "diverged": not curve[-1] < 0.9 * logs[0][0, 0],
         }
+        if OPTIMISERS[name].averaged:
+            average = ecco.averaged_params(training.state(), params)
+            record["averaged"] = self.test_score(task, average)
+        return record
 
     def badness(
         self, task: str, name: str, settings: Settings, seeds: range, steps: int | None = None

@@ -6,6 +6,9 @@ from bench.harness.common import Record
 from bench.training.runner import Runner, Settings
 from bench.training.tasks import TASKS
 
+# The decimals that are printed for scores up to each size.
+_DIGITS = {0.01: 5, 1: 4, 10: 3, 100: 2}
+
 
 def runs_of(
     runner: Runner,
@@ -17,6 +20,11 @@ def runs_of(
 ) -> list[Record]:
     """One run for each seed."""
     return [runner.run(task, name, settings, seed, steps, scale) for seed in runner.seeds]
+
+
+def averaged(runs: list[Record]) -> list[Record]:
+    """The same runs, scored on `averaged_params`."""
+    return [run | {"test": run["averaged"]} for run in runs]
 
 
 def _mean_and_spread(runs: list[Record]) -> tuple[float, float]:
@@ -32,7 +40,7 @@ def label(task: str) -> str:
 def summary(runs: list[Record]) -> str:
     """The mean test score, its standard deviation, and any divergence."""
     (mean, spread), diverged = _mean_and_spread(runs), sum(run["diverged"] for run in runs)
-    digits = 4 if mean < 0.1 else 3 if mean < 10 else 2 if mean <= 100 else 0
+    digits = next((n for top, n in _DIGITS.items() if mean <= top), 0)
     text = f"{mean:.{digits}f}" + (f" ± {spread:.{digits}f}" if len(runs) > 1 else "")
     return text + (f", {diverged} diverged" if diverged else "")
 
