@@ -11,19 +11,22 @@ from ecco_jax._machine.history import Record
 from ecco_jax._machine.status import Status
 from ecco_jax._optax.average import averaged_params
 from ecco_jax._optax.transform import as_optax
-from ecco_jax._parts import Method
+from ecco_jax._parts.traits import Feature, Traits
 from ecco_jax._renamed import keep_old_names as _keep_old_names
 from ecco_jax._scipy.method import scipy_method
-from ecco_jax._solvers.plans import source_stepping
+from ecco_jax._solvers.method import Method
+from ecco_jax._solvers.source_stepping import source_stepping
 
 _keep_old_names()
 
 __all__ = [
+    "Feature",
     "Method",
     "Record",
     "Solution",
     "State",
     "Status",
+    "Traits",
     "as_optax",
     "averaged_params",
     "circuit",

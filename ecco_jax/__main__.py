@@ -14,12 +14,12 @@ import numpy as np
 
 import ecco_jax as ecco
 from ecco_jax import problems
-from ecco_jax._solvers.named import TRAINING
+from ecco_jax._solvers import named
 from ecco_jax.problems._case import is_path
 from ecco_jax.problems._files import check_writable, find_case, write_buses
 
 _STARTS = {case.fun.__name__: case for case in reversed(problems.paper_cases())}
-_METHODS = [name for name in ecco.methods.__all__ if name not in TRAINING]
+_METHODS = [name for name in ecco.methods.__all__ if name in vars(named)]
 
 
 def _parser() -> argparse.ArgumentParser:

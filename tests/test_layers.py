@@ -8,7 +8,7 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "ecco_jax"
 # From the bottom up. Those that share a layer may not import each other.
 LAYERS = [
-    {"_numerics"},
+    {"_numerics", "_format"},
     {"_launch", "_problem", "problems"},
     {"_parts"},
     {"controls", "integrators", "steppers"},

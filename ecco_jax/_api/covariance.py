@@ -22,8 +22,7 @@ from ecco_jax._problem.losses import Cost
 from ecco_jax._problem.modules import Rest
 from ecco_jax._problem.traced import can_lower
 from ecco_jax._problem.tracing import Problem
-from ecco_jax._solvers.plans import AnyMethod
-from ecco_jax._solvers.source_stepping import SourceStepping
+from ecco_jax._solvers.interface import Solver
 
 
 class Errors(NamedTuple):
@@ -33,19 +32,8 @@ class Errors(NamedTuple):
     stderr: PyTree
 
 
-def _memory_limit(method: AnyMethod) -> int:
-    inner = method.method if isinstance(method, SourceStepping) else method
-    owners: tuple[Any, ...] = (
-        inner,
-        getattr(inner, "integrator", None),
-        getattr(inner, "control", None),
-    )
-    limits = (owner.memory_limit for owner in owners if hasattr(owner, "memory_limit"))
-    return next(limits, dense.DENSE_MEMORY_LIMIT)
-
-
-def _check_size(rows: int, x: PyTree, method: AnyMethod) -> None:
-    size, limit = optax.tree.size(x), _memory_limit(method)
+def _check_size(rows: int, x: PyTree, method: Solver) -> None:
+    size, limit = optax.tree.size(x), method.matrix_limit()
     rows = max(rows, size)
     if (needed := rows * size * working_dtype(x).itemsize) > limit:
         raise ValueError(
@@ -60,7 +48,7 @@ def prepare_errors(
     x0: PyTree,
     args: tuple[Any, ...],
     has_aux: bool,
-    method: AnyMethod,
+    method: Solver,
     limits: Limits,
     rest: Rest,
 ) -> Callable[[PyTree], Errors]:
@@ -114,7 +102,7 @@ def _errors_shape(request: Request, x: PyTree, fit: bool) -> Any:
 
 
 def _from_residuals(
-    problem: Problem, x: PyTree, held: Array, method: AnyMethod
+    problem: Problem, x: PyTree, held: Array, method: Solver
 ) -> tuple[Array, Pseudoinverse, Array]:
     """JᵀJ, its inverse, and the variance of a residual."""
     flat, unravel = ravel_pytree(x)

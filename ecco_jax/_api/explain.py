@@ -5,24 +5,19 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 import optax
 
 from ecco_jax._api.keywords import with_advice
 from ecco_jax._api.request import Request, submit
 from ecco_jax._numerics.sparse.choice import TooLarge
 from ecco_jax._numerics.tree import PyTree, dtype_of
-from ecco_jax._parts import Method
 from ecco_jax._problem.modules import split
 from ecco_jax._problem.reading.sparsity import Sparsity
-from ecco_jax._solvers.auto import Auto, Findings
-from ecco_jax._solvers.plans import make_limits, resolve
-from ecco_jax._solvers.relay import Relay
-from ecco_jax.controls._full import FullSecant
-from ecco_jax.integrators._implicit import DenseImplicit, KrylovImplicit
-from ecco_jax.integrators._structured import Factored, MatrixFree, SideBySide
+from ecco_jax._solvers.findings import Findings
+from ecco_jax._solvers.interface import Solver
+from ecco_jax._solvers.limits import make_limits
+from ecco_jax._solvers.registry import resolve
 
-_GAUSS_NEWTON = "Gauss-Newton steps, with the full Hessian where the residual stays large"
 _FORWARD = "by forward mode, one pass for each variable, since fun has no reverse mode"
 
 
@@ -32,13 +27,13 @@ def explain(
     x0: PyTree,
     args: tuple[Any, ...] = (),
     *,
-    method: str | Auto = "auto",
+    method: str | Solver = "auto",
     has_aux: bool = False,
 ) -> str:
     """What `minimize` would find in `fun`, and the steps that it would take, as text to print.
 
     It traces `fun`, and neither compiles nor runs a solve. The wording may change between releases.
-    The arguments are those of `minimize`; `method` is "auto" or comes from `methods.auto`.
+    The arguments are those of `minimize`; `method` must be `auto`, alone or in source stepping.
 
     >>> import jax.numpy as jnp
     >>> import ecco_jax as ecco
@@ -50,7 +45,7 @@ def explain(
     steps      sparse implicit steps; if those are slow, turns with quasi-Newton steps
     """
     chosen, (x0, rest) = resolve(method), split(x0)
-    if not isinstance(chosen, Auto):
+    if (reader := chosen.reader()) is None:
         raise ValueError(
             "Only 'auto' reads the objective, so there is nothing to explain of another method. "
             "Leave method out, or pass ecco_jax.methods.auto(...)."
@@ -58,17 +53,16 @@ def explain(
     rows: list[tuple[str, str]] = []
 
     def describe(request: Request, x0: PyTree) -> None:
-        problem, (auto, limits) = request.problem(x0), request.method_and_limits()
-        assert isinstance(auto, Auto)
+        problem, (solver, limits) = request.problem(x0), request.method_and_limits()
         x = problem.start(x0)
         objective = problem.objective(x)
-        findings = auto.read(objective, x)
+        findings = reader.read(objective, x)
         rows[:] = [
             ("variables", f"{optax.tree.size(x):,}, in {dtype_of(x)}"),
             *([("gradient", _FORWARD)] if problem.forward_only else []),
             ("squares", _squares(findings)),
             *_pattern(findings.sparsity),
-            ("steps", _steps(auto.plan(objective, x, limits))),
+            ("steps", solver.plan(objective, x, limits).summary),
         ]
 
     limits = make_limits(chosen, None, None, None)
@@ -109,30 +103,3 @@ def _pattern(sparsity: Sparsity | Exception) -> list[tuple[str, str]]:
 
 def _products(count: int) -> str:
     return f"{count} product" + "s" * (count != 1)
-
-
-def _steps(plan: Relay) -> str:
-    first, *later = map(_kind, plan.methods)
-    if plan.rota is None:
-        return first
-    if plan.rota.dear_first:
-        return f"{later[0]}; if those are slow, turns with {first}"
-    return f"{first}; if stuck or unfinished after {plan.rota.patience:,}, turns with {later[0]}"
-
-
-def _kind(method: Method) -> str:
-    match method.integrator:
-        case DenseImplicit():
-            return "dense implicit steps"
-        case KrylovImplicit():
-            return "matrix-free implicit steps"
-        case MatrixFree():
-            return f"matrix-free {_GAUSS_NEWTON}"
-        case Factored(sparsity=None):
-            return f"dense {_GAUSS_NEWTON}"
-        case Factored(sparsity=Sparsity() as sparsity) | SideBySide(sparsity=sparsity):
-            text = "sparse " + ("implicit steps" if sparsity.jacobian is None else _GAUSS_NEWTON)
-            if sparsity.blocks is None:
-                return text
-            return f"{text}, and a time step for each of {np.max(sparsity.blocks) + 1:,} blocks"
-    return "fully coupled " * isinstance(method.control, FullSecant) + "quasi-Newton steps"

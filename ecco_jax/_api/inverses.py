@@ -18,7 +18,7 @@ from ecco_jax._numerics.sparse.entries import Factor
 from ecco_jax._numerics.tree import PyTree, dot, dtype_of, explicitly_sharded, max_abs, scramble
 from ecco_jax._problem.objective import Objective
 from ecco_jax._problem.reading.sparsity import Curvature, Sparsity
-from ecco_jax._solvers.auto import Auto
+from ecco_jax._solvers.findings import Reader
 
 _DENSE_LIMIT = 256
 _MOST_REFINEMENTS = 1000
@@ -37,7 +37,9 @@ class Inverse(NamedTuple):
     solve: Callable[[PyTree, float, float], Solved]
 
 
-def inverse_hessian(objective: Objective, x: PyTree, auto: Auto, held: PyTree | None) -> Inverse:
+def inverse_hessian(
+    objective: Objective, x: PyTree, reader: Reader, held: PyTree | None
+) -> Inverse:
     """Dense if x is small; else by the factor that `auto` would use, if there is one.
 
     The rows and columns of variables that are `held` count as zero.
@@ -45,7 +47,7 @@ def inverse_hessian(objective: Objective, x: PyTree, auto: Auto, held: PyTree | 
     product = on_face(held, objective.linearize(x))
     if optax.tree.size(x) <= _DENSE_LIMIT and not explicitly_sharded(x):
         return _dense(product, x)
-    if isinstance(sparsity := auto.read(objective, x).sparsity, Sparsity):
+    if isinstance(sparsity := reader.read(objective, x).sparsity, Sparsity):
         return _sparse(objective, product, x, sparsity, held)
     return _matrix_free(product, x, objective.precision.value)
 

@@ -12,9 +12,9 @@ from ecco_jax._api.minimize import minimize
 from ecco_jax._api.solution import Solution
 from ecco_jax._numerics.checks import check_choice, check_range
 from ecco_jax._numerics.tree import PyTree
-from ecco_jax._parts import Scalar
+from ecco_jax._parts.protocols import Scalar
 from ecco_jax._problem.losses import LOSSES, Cost
-from ecco_jax._solvers.plans import AnyMethod
+from ecco_jax._solvers.interface import Solver
 
 
 @with_advice
@@ -23,7 +23,7 @@ def least_squares(
     x0: PyTree,
     args: tuple[Any, ...] = (),
     *,
-    method: str | AnyMethod = "auto",
+    method: str | Solver = "auto",
     has_aux: bool = False,
     loss: str = "linear",
     f_scale: Scalar = 1.0,

@@ -22,10 +22,12 @@ from ecco_jax._machine.status import Status
 from ecco_jax._machine.trial import Run
 from ecco_jax._numerics.checks import check_count
 from ecco_jax._numerics.tree import PyTree
-from ecco_jax._parts import Scalar
+from ecco_jax._parts.protocols import Scalar
 from ecco_jax._problem.modules import split
 from ecco_jax._solvers import named
-from ecco_jax._solvers.plans import AnyMethod, auto_of, make_limits, make_plan, resolve
+from ecco_jax._solvers.interface import Solver
+from ecco_jax._solvers.limits import make_limits
+from ecco_jax._solvers.registry import resolve
 
 _DEFAULT_HISTORY = 1000
 
@@ -36,7 +38,7 @@ def minimize(
     x0: PyTree,
     args: tuple[Any, ...] = (),
     *,
-    method: str | AnyMethod = "auto",
+    method: str | Solver = "auto",
     has_aux: bool = False,
     bounds: Any = None,
     covariance: bool = False,
@@ -118,7 +120,7 @@ def _minimize(
         method, limits = request.method_and_limits(settings)
         objective = problem.objective(start, constants).within(limits.box)
         point = objective.evaluate(start)
-        plan = make_plan(method, objective, start if limits.box is None else point.x, limits)
+        plan = method.plan(objective, start if limits.box is None else point.x, limits)
         run = machine.start(plan, objective, point, limits)
         if capacity:
             first = machine.first_record(run)._replace(x=point.x if record_x else None)
@@ -138,9 +140,10 @@ def _minimize(
         run = solve(*primals)
         success = run.status == Status.CONVERGED
         (method, limits), (_, shifts) = map(request.method_and_limits, (primals[2], tangents[2]))
-        auto, face = auto_of(method) or named.auto(), face_of(run.point, limits.box, shifts.box)
+        reader = method.reader() or named.auto().reader()
+        face = face_of(run.point, limits.box, shifts.box)
         moving, constants, changes = problem.along(primals[0], tangents[0])
-        moved = point_tangent(moving, run.point, success, constants, changes, auto, face)
+        moved = point_tangent(moving, run.point, success, constants, changes, reader, face)
         return run, zero_tangent(run)._replace(point=moved)
 
     run = solve(*inputs)

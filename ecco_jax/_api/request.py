@@ -19,8 +19,8 @@ from ecco_jax._problem.modules import Rest
 from ecco_jax._problem.partition import Skeleton, is_array, is_numeric, partition
 from ecco_jax._problem.reuse import cache
 from ecco_jax._problem.tracing import Problem
-from ecco_jax._solvers.auto import ALWAYS_DENSE
-from ecco_jax._solvers.plans import AnyMethod, auto_of
+from ecco_jax._solvers.findings import ALWAYS_DENSE
+from ecco_jax._solvers.interface import Solver
 
 _Result = TypeVar("_Result")
 
@@ -58,7 +58,7 @@ class Request:
         """The user's function, for parameters like `x`."""
         return Problem.of(self.program.for_compiling(), self.constants, x, self.program.inert)
 
-    def method_and_limits(self, settings: list[Any] | None = None) -> tuple[AnyMethod, Limits]:
+    def method_and_limits(self, settings: list[Any] | None = None) -> tuple[Solver, Limits]:
         """The method and the limits, with `settings` for their arrays if given."""
         return self.skeleton.fill(self.settings if settings is None else settings)
 
@@ -100,7 +100,7 @@ def submit(
     x: PyTree,
     args: tuple[Any, ...],
     has_aux: bool,
-    method: AnyMethod,
+    method: Solver,
     limits: Limits,
     rest: Rest | None = None,
     alone: bool = False,
@@ -118,7 +118,7 @@ def submit(
     own, own_skeleton = partition((fun, rest), is_array)
     settings, skeleton = partition(in_dtype((method, limits), working_dtype(x)), is_array)
     leaves = jax.tree.leaves(x)
-    patterns = auto_of(method) is not None and sum(leaf.size for leaf in leaves) > ALWAYS_DENSE
+    patterns = method.reader() is not None and sum(leaf.size for leaf in leaves) > ALWAYS_DENSE
 
     def prepare(traced: Callable[[object], bool]) -> tuple[Request, cache.Found]:
         arrays, args_skeleton = partition(args, traced)

@@ -23,7 +23,7 @@ from ecco_jax._numerics.semidefinite import squared_size
 from ecco_jax._numerics.tree import PyTree, dot, finite, max_abs, select, total, where
 from ecco_jax._problem.objective import Objective, Point
 from ecco_jax._problem.tracing import Problem
-from ecco_jax._solvers.auto import Auto
+from ecco_jax._solvers.findings import Reader
 
 # In machine epsilons, the share of the largest curvature that rounding can give a flat direction;
 # and the share under which a Newton step would follow the noise of the gradient.
@@ -78,10 +78,15 @@ class _Response:
     """
 
     def __init__(
-        self, objective: Objective, point: Point, success: Array, auto: Auto, held: PyTree | None
+        self,
+        objective: Objective,
+        point: Point,
+        success: Array,
+        reader: Reader,
+        held: PyTree | None,
     ) -> None:
         self._eps, self._held = objective.precision.value, held
-        self._inverse = inverse_hessian(objective, point.x, auto, held)
+        self._inverse = inverse_hessian(objective, point.x, reader, held)
         grad = zeroed(held, point.grad)
         self._slope = max_abs(grad)
         grad = _divided(grad, self._slope)
@@ -139,12 +144,12 @@ def point_tangent(
     success: Array,
     constants: list[Array],
     tangents: list[Array],
-    auto: Auto,
+    reader: Reader,
     face: Face | None,
 ) -> Point:
     """How the minimiser `point` moves when the problem's `constants` move by `tangents`.
 
-    `auto` gives the limits within which the Hessian may be factored.
+    `reader` has the limits within which the Hessian may be factored.
     """
     fixed, still = jax.lax.stop_gradient((point, constants))
     held = None if face is None else face.held
@@ -154,7 +159,7 @@ def point_tangent(
             "The derivative of a solve needs second derivatives, and JAX cannot differentiate fun "
             "twice. Give fun a custom_jvp, or wrap the solve's inputs in jax.lax.stop_gradient."
         )
-    response, eps = _Response(frozen, fixed, success, auto, held), frozen.precision.value
+    response, eps = _Response(frozen, fixed, success, reader, held), frozen.precision.value
 
     def driven(function: Callable[..., PyTree], x: PyTree, constants: list[Array]) -> PyTree:
         """The change of `function` while the free variables stand still."""

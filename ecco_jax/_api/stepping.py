@@ -23,12 +23,14 @@ from ecco_jax._machine.trial import Plan, Run
 from ecco_jax._numerics.classes import pytree_class
 from ecco_jax._numerics.devices import seldom
 from ecco_jax._numerics.tree import PyTree, largest, select
-from ecco_jax._parts import Scalar
+from ecco_jax._parts.protocols import Scalar
 from ecco_jax._problem.modules import split
 from ecco_jax._problem.objective import Objective, Point, unclamped
 from ecco_jax._problem.partition import is_array, partition
 from ecco_jax._problem.tracing import Problem
-from ecco_jax._solvers.plans import AnyMethod, auto_of, make_limits, make_plan, resolve
+from ecco_jax._solvers.interface import Solver
+from ecco_jax._solvers.limits import make_limits
+from ecco_jax._solvers.registry import resolve
 
 # Raise it whenever the arrays in a `State` change, and give `load` a migration.
 FORMAT_VERSION = 2
@@ -87,7 +89,7 @@ def init(
     x0: PyTree,
     args: tuple[Any, ...] = (),
     *,
-    method: str | AnyMethod = "auto",
+    method: str | Solver = "auto",
     has_aux: bool = False,
     bounds: Any = None,
     gtol: Scalar | None = None,
@@ -114,7 +116,7 @@ def step(
     state: State,
     args: tuple[Any, ...] = (),
     *,
-    method: str | AnyMethod = "auto",
+    method: str | Solver = "auto",
     has_aux: bool = False,
     bounds: Any = None,
     gtol: Scalar | None = None,
@@ -209,7 +211,7 @@ def _init(request: Request, x0: PyTree) -> State:
     start = problem.start(x0)
     objective = problem.objective(start).within(limits.box)
     point = objective.evaluate(start)
-    plan = make_plan(method, objective, point.x, limits)
+    plan = method.plan(objective, point.x, limits)
     return _state_of(problem, machine.start(plan, objective, point, limits))
 
 
@@ -219,9 +221,9 @@ def _step(request: Request, state: State) -> tuple[State, Record]:
     point: Point = problem.to_working(state.x, state.fun, state.grad, state.aux)
     objective = problem.objective(point.x).within(limits.box)
     point = objective.clamped(point)
-    plan = make_plan(method, objective, point.x, limits)
+    plan = method.plan(objective, point.x, limits)
     fresh = jax.eval_shape(lambda: _stored(machine.start(plan, objective, point, limits)))
-    memory = _fitted(state.memory, fresh, auto_of(method) is not None)
+    memory = _fitted(state.memory, fresh, method.reader() is not None)
     memory = _each_point(objective.clamped, memory)
     resumed = (state.status == Status.MAX_STEPS) & (state.nit < limits.max_steps)
     status = select(resumed, Status.RUNNING, state.status)

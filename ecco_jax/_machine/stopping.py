@@ -17,7 +17,7 @@ from ecco_jax._machine.search import ALWAYS_COMPLETE
 from ecco_jax._machine.status import Status
 from ecco_jax._numerics.box import Box
 from ecco_jax._numerics.tree import clip, max_abs, maxima, sums, where
-from ecco_jax._parts import Forecast, Proposal, Scalar, Trial, shortest
+from ecco_jax._parts.protocols import Forecast, Proposal, Scalar, Trial, shortest
 from ecco_jax._problem.objective import Point, Precision, whole_gradient
 
 # Statuses that stop the loop for a verdict. Users never see them.

@@ -5,7 +5,7 @@ on. A rejected trial is just another pass, so the members of a `vmap` batch neve
 other's searches.
 """
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, cast
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,9 @@ from ecco_jax._numerics.tree import (
     sums,
     typical_size,
 )
-from ecco_jax._parts import ERROR, MODEL, Flow, Method, Proposal, Trial, part_name
+from ecco_jax._parts.assembly import Assembly
+from ecco_jax._parts.protocols import Flow, MaskingControl, Proposal, Trial
+from ecco_jax._parts.traits import Feature, mismatch, traits_of
 from ecco_jax._problem.objective import UNLIMITED, Objective, Point, unclamped
 
 
@@ -59,7 +61,15 @@ class Run(NamedTuple):
 
 
 class Plan(Protocol):
-    """A method made ready for one problem."""
+    """A solver made ready for one problem."""
+
+    @property
+    def methods(self) -> tuple[Assembly, ...]:
+        """The kinds of step that it may take."""
+
+    @property
+    def summary(self) -> str:
+        """Those in words, for `explain`."""
 
     def start(self, objective: Objective, run: Run, limits: Limits) -> Run:
         """Set the status and the memory to begin from `run.point`."""
@@ -156,7 +166,7 @@ class Parts(NamedTuple):
 
 
 def start_parts(
-    method: Method, objective: Objective, point: Point, noise: Array | None = None
+    method: Assembly, objective: Objective, point: Point, noise: Array | None = None
 ) -> Parts:
     """The parts at the first point.
 
@@ -165,7 +175,7 @@ def start_parts(
     """
     flow = Flow(objective, method.control, method.control.init(objective, point), point)
     gentle = flow
-    if noise is not None and MODEL in getattr(method.stepper, "needs", ()):
+    if noise is not None and Feature.MODEL in traits_of(method.stepper).needs:
         (leverage,) = sums(
             jax.tree.map(lambda g, x: jnp.abs(g * x), point.grad, typical_size(point.x)[0])
         )
@@ -176,36 +186,35 @@ def start_parts(
     return strong(Parts(time_step, flow.state, method.integrator.init(flow), stepper))
 
 
-def _check_proposal(method: Method, proposal: Proposal) -> None:
-    for need, given in (ERROR, proposal.error), (MODEL, proposal.predicted):
-        if given is None and need in getattr(method.stepper, "needs", ()):
-            raise ValueError(
-                f"{part_name(method.stepper)} cannot be combined with "
-                f"{part_name(method.integrator)}: it needs {need}."
-            )
+def _check_proposal(method: Assembly, proposal: Proposal) -> None:
+    """An integrator need not declare what it lacks, so that may show only now."""
+    for need, given in (Feature.ERROR, proposal.error), (Feature.MODEL, proposal.predicted):
+        if given is None and need in traits_of(method.stepper).needs:
+            raise mismatch(method.stepper, method.integrator, need)
 
 
 def _follow(flow: Flow, proposal: Proposal, time_step: Array, moved: Array) -> PyTree:
     """The control's state after a trial."""
-    if proposal.flow is None and hasattr(flow.control, "update_if"):
-        return flow.control.update_if(moved, flow.state, flow.point, proposal.point)
+    if proposal.flow is None and traits_of(flow.control).masks_updates:
+        control = cast(MaskingControl, flow.control)
+        return control.update_if(moved, flow.state, flow.point, proposal.point)
     end = flow.move(proposal.point, time_step) if proposal.flow is None else proposal.flow
     return select(moved, end.state, flow.state)
 
 
-def _wary(method: Method, limits: Limits) -> bool:
+def _wary(method: Assembly, limits: Limits) -> bool:
     """Whether to refuse a step that may have leapt a pole, or climbed out of a funnel.
 
     With a tolerance of the user's, the paper's search runs exactly as it was published.
     """
-    published = ERROR in getattr(method.stepper, "needs", ()) and (
+    published = Feature.ERROR in traits_of(method.stepper).needs and (
         limits.gtol is not None or limits.ftol is not None
     )
-    return getattr(method.stepper, "wary", False) and not published
+    return traits_of(method.stepper).wary and not published
 
 
 def _sound(
-    method: Method,
+    method: Assembly,
     objective: Objective,
     limits: Limits,
     monitor: Monitor,
@@ -218,13 +227,13 @@ def _sound(
     if _wary(method, limits):
         valid &= ~stopping.leapt(objective.precision, old, new, trial)
         valid &= ~stopping.climbed(monitor, old, trial)
-    if limits.gtol is None and MODEL in getattr(method.stepper, "needs", ()):
+    if limits.gtol is None and Feature.MODEL in traits_of(method.stepper).needs:
         valid &= ~stopping.blurred(objective.precision, old, new, trial)
     return valid
 
 
 def attempt(
-    method: Method,
+    method: Assembly,
     objective: Objective,
     limits: Limits,
     carry: tuple[Run, Monitor, Parts],
@@ -251,7 +260,7 @@ def attempt(
     point, control = select(moved, new, old), _follow(flow, proposal, parts.time_step, moved)
     retry = parts.integrator if proposal.retry_state is None else proposal.retry_state
     search = jnp.asarray(decision.time_step, parts.time_step.dtype), decision.state
-    if getattr(method.stepper, "restarts", False):
+    if traits_of(method.stepper).restarts:
         search = select(
             moved, method.stepper.init(flow._replace(state=control, point=point)), search
         )

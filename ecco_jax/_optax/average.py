@@ -5,8 +5,10 @@ from jax.tree_util import KeyPath, keystr
 
 from ecco_jax._numerics.tree import PyTree
 from ecco_jax._optax import named
-from ecco_jax._optax.minibatch import KroneckerState, State
+from ecco_jax._optax.minibatch import State
 from ecco_jax._problem.layout import Layout
+
+_SHARES = {m.state_type: m.integrator.share for m in (named.minibatch(), named.kronecker())}
 
 
 def averaged_params(state: PyTree, params: PyTree) -> PyTree:
@@ -40,7 +42,6 @@ def averaged_params(state: PyTree, params: PyTree) -> PyTree:
 
 def _without_lead(state: State, params: PyTree) -> PyTree:
     """Leaves are matched by their paths, since NNX wraps those of a state in other classes."""
-    method = named.kronecker() if isinstance(state, KroneckerState) else named.minibatch()
     leads = dict(jax.tree.leaves_with_path(state.lead))
 
     def average(path: KeyPath, leaf: PyTree) -> PyTree:
@@ -50,7 +51,7 @@ def _without_lead(state: State, params: PyTree) -> PyTree:
         x = layout.to_working(leaf)
         if x.shape != lead.shape:
             raise _mismatch(path, "has another shape")
-        return layout.to_user(x - method.integrator.share * lead)
+        return layout.to_user(x - _SHARES[type(state)] * lead)
 
     params = jax.tree.map_with_path(average, params)
     if leads:

@@ -2,31 +2,23 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array
 
 from ecco_jax._numerics.tree import PyTree
 from ecco_jax._optax.leaves import Selection
 from ecco_jax._problem.layout import Layout
 from ecco_jax._problem.tracing import Problem
+from ecco_jax._solvers.interface import BatchLoss
 
 RIGHT_CALL = """
     value, grads = jax.value_and_grad(loss)(params, batch)
     updates, state = opt.update(
         grads, state, params, value=value, grad=grads, value_fn=loss, batch=batch
     )"""
-
-
-class BatchLoss(NamedTuple):
-    """`value_fn` as a `Problem`, with its `value` and working `grad` at the parameters."""
-
-    problem: Problem
-    value: Array
-    grad: PyTree
 
 
 def _bind(value_fn: Callable[..., Any], extras: dict[str, Any]) -> Callable[[PyTree], Any]:

@@ -5,7 +5,7 @@ The capacitors are diagonal in the eigenbases of each weight matrix's GGᵀ and 
 """
 
 import dataclasses
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from ecco_jax._numerics.devices import seldom, untyped
 from ecco_jax._numerics.tree import PyTree, clip, dtype_of, select, shapes
 from ecco_jax._optax import bases
 from ecco_jax._optax.matrices import Matrices
-from ecco_jax._optax.minibatch_parts import Minibatch, Pace, RootMeanSquare, tamed, typical_size
+from ecco_jax._optax.minibatch_parts import Pace, RootMeanSquare, tamed, typical_size
 
 # The most steps between two gradients that enter the Gram matrices, and between two refreshes.
 _SAMPLE_GAP, _REFRESH_GAP = 4, 128
@@ -140,10 +140,3 @@ class Coupled:
         moves = jax.tree.map(jnp.multiply, reaches, moves)
         outside = list(map(bases.out_of, frames, matrices.gather(moves)))
         return matrices.scatter(outside, moves), Capacitors(square, frames, reach)
-
-
-@pytree_class
-class Kronecker(Minibatch):
-    """See `ecco_jax.methods.kronecker`."""
-
-    name: ClassVar = "kronecker"

@@ -1,21 +1,33 @@
 """`minibatch` and `kronecker` as optax updates."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
+from ecco_jax._format import OPTIMISER_VERSION
+from ecco_jax._machine.stopping import Limits
+from ecco_jax._numerics.classes import pytree_class
 from ecco_jax._numerics.devices import filled_like
 from ecco_jax._numerics.tree import PyTree, dot, select, where
-from ecco_jax._optax.batch import BatchLoss, as_updates
-from ecco_jax._optax.coupling import Capacitors, Kronecker
-from ecco_jax._optax.minibatch_parts import RETREAT, Balance, Minibatch, Pace, tamed
+from ecco_jax._optax.batch import as_updates
+from ecco_jax._optax.coupling import Capacitors
+from ecco_jax._optax.minibatch_parts import (
+    RETREAT,
+    AveragedEuler,
+    Balance,
+    Control,
+    EnergyBalance,
+    Pace,
+    tamed,
+)
+from ecco_jax._parts.assembly import Assembly
 from ecco_jax._problem.layout import Layout
-
-# Raise it whenever the arrays in either state, or their meaning, change.
-FORMAT_VERSION = 1
+from ecco_jax._problem.objective import Objective
+from ecco_jax._solvers.interface import BatchLoss, Solver, Trainer
 
 
 class MinibatchState(NamedTuple):
@@ -63,41 +75,70 @@ class KroneckerState(NamedTuple):
 State = MinibatchState | KroneckerState
 
 
-def state_type(method: Minibatch) -> type[State]:
-    """The class of this method's states."""
-    return KroneckerState if isinstance(method, Kronecker) else MinibatchState
+@pytree_class
+class Minibatch(Solver):
+    """See `ecco_jax.methods.minibatch`. It is its own `Trainer`."""
+
+    name: ClassVar[str] = "minibatch"
+    state_type: ClassVar[type[State]] = MinibatchState
+
+    control: Control
+    integrator: AveragedEuler
+    stepper: EnergyBalance
+
+    def for_minimizing(self) -> NoReturn:
+        raise ValueError(
+            f"{self.name} is for noisy losses and has no stopping test. Train with "
+            f"opt = ecco_jax.as_optax({self.name!r}), or minimise with method='auto'."
+        )
+
+    def for_training(self, on_batches: Callable[[Assembly], Trainer]) -> Trainer:
+        return self
+
+    def plan(self, objective: Objective, x: PyTree, limits: Limits) -> NoReturn:
+        self.for_minimizing()
+
+    def init(self, params: PyTree) -> State:
+        x = Layout(params).to_working(params)
+        pairs = zip(jax.tree.leaves(x), jax.tree.leaves(params), strict=True)
+        return self.state_type(
+            *(jnp.int32(OPTIMISER_VERSION), jnp.int32(0), *_packed(self.stepper.init(x))),
+            self.control.init(x),
+            self.integrator.init(x),
+            tuple(jnp.zeros_like(working) for working, leaf in pairs if _is_narrow(leaf)),
+        )
+
+    def update(
+        self, updates: PyTree, state: State, params: PyTree, loss: BatchLoss | None
+    ) -> tuple[PyTree, State]:
+        """One step, checked against the `loss` if there is one."""
+        if loss is None:
+            step, new, _ = _propose(self, updates, state, params, None)
+        else:
+            step, new, usable = _propose(self, updates, state, params, loss.value)
+            step, new = _check(self, loss, params, step, usable, state, new)
+        return as_updates(step, updates), new
+
+    def vector(self, state: State) -> PyTree:
+        return state.lead
+
+    def outlined(self, state: Any, leaf: Any) -> Any:
+        return state._replace(remainder=leaf)
+
+
+@pytree_class
+class Kronecker(Minibatch):
+    """See `ecco_jax.methods.kronecker`."""
+
+    name: ClassVar[str] = "kronecker"
+    state_type: ClassVar[type[State]] = KroneckerState
+
+    def outlined(self, state: Any, leaf: Any) -> Any:
+        return state._replace(remainder=leaf, capacitors=state.capacitors._replace(frames=leaf))
 
 
 def _is_narrow(leaf: Array) -> bool:
     return jnp.finfo(leaf.dtype).bits < 32
-
-
-def init(method: Minibatch, params: PyTree) -> State:
-    """The state before any update."""
-    x = Layout(params).to_working(params)
-    pairs = zip(jax.tree.leaves(x), jax.tree.leaves(params), strict=True)
-    return state_type(method)(
-        *(jnp.int32(FORMAT_VERSION), jnp.int32(0), *_packed(method.stepper.init(x))),
-        method.control.init(x),
-        method.integrator.init(x),
-        tuple(jnp.zeros_like(working) for working, leaf in pairs if _is_narrow(leaf)),
-    )
-
-
-def update(
-    method: Minibatch,
-    updates: PyTree,
-    state: State,
-    params: PyTree,
-    loss: BatchLoss | None,
-) -> tuple[PyTree, State]:
-    """One step, checked against the `loss` if there is one."""
-    if loss is None:
-        step, new, _ = _propose(method, updates, state, params, None)
-    else:
-        step, new, usable = _propose(method, updates, state, params, loss.value)
-        step, new = _check(method, loss, params, step, usable, state, new)
-    return as_updates(step, updates), new
 
 
 def _pace(state: State) -> Pace:

@@ -6,7 +6,7 @@ docs/training-methods.md gives the formulas.
 """
 
 import dataclasses
-from typing import ClassVar, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jax import Array
 
 from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.tree import PyTree, clip, dot, dtype_of, max_abs, select, where
-from ecco_jax._parts import Scalar
+from ecco_jax._parts.protocols import Scalar
 
 # Least weights of the newest step in the running means of g² and of the stepper's scalars.
 _SQUARE_RATE = 0.005
@@ -258,13 +258,3 @@ def tamed(grad: PyTree, balance: Balance) -> PyTree:
     """`grad` without the outliers that would swamp the running means."""
     bound = _outlier_bound(balance)
     return jax.tree.map(lambda g: jnp.clip(g, -bound, bound), grad)
-
-
-@pytree_class
-class Minibatch:
-    """See `ecco_jax.methods.minibatch`."""
-
-    name: ClassVar = "minibatch"
-    control: Control
-    integrator: AveragedEuler
-    stepper: EnergyBalance

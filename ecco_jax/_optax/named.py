@@ -3,10 +3,11 @@
 import dataclasses
 
 from ecco_jax._numerics.checks import check_count, check_range
-from ecco_jax._optax.coupling import Coupled, Kronecker
-from ecco_jax._optax.minibatch_parts import AveragedEuler, EnergyBalance, Minibatch, RootMeanSquare
-from ecco_jax._parts import Scalar
-from ecco_jax._solvers.named import factory
+from ecco_jax._optax.coupling import Coupled
+from ecco_jax._optax.minibatch import Kronecker, Minibatch
+from ecco_jax._optax.minibatch_parts import AveragedEuler, EnergyBalance, RootMeanSquare
+from ecco_jax._parts.protocols import Scalar
+from ecco_jax._solvers.registry import factory
 
 
 @factory()

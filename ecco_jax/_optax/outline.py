@@ -13,7 +13,6 @@ import jax.numpy as jnp
 
 from ecco_jax._numerics.classes import pytree_class
 from ecco_jax._numerics.tree import PyTree, shapes
-from ecco_jax._optax.minibatch import KroneckerState, State
 
 
 def is_placeholder(params: PyTree) -> bool:
@@ -31,10 +30,10 @@ class _Marked:
 
 
 class Outline:
-    """The structure of the states that `init` has made."""
+    """The structure of the states that `init` has made. See `Trainer` for `outlined`."""
 
-    def __init__(self, init: Callable[[PyTree], PyTree]) -> None:
-        self._init = init
+    def __init__(self, init: Callable[[PyTree], PyTree], outlined: Callable[..., PyTree]) -> None:
+        self._init, self._outlined = init, outlined
         self._seen: dict[Hashable, PyTree] = {}
 
     def note(self, params: PyTree) -> None:
@@ -55,10 +54,8 @@ class Outline:
             next(iter(self._seen.values())) if known else jax.ShapeDtypeStruct((2,), jnp.float32)
         )
         state = jax.eval_shape(self._init, _Marked(params))
-        if not known and isinstance(state, State):
-            state = state._replace(remainder=params)
-        if not known and isinstance(state, KroneckerState):
-            state = state._replace(capacitors=state.capacitors._replace(frames=params))
+        if not known:
+            state = self._outlined(state, params)
 
         def mark(node: PyTree) -> PyTree:
             if not isinstance(node, _Marked):

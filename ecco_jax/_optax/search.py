@@ -1,30 +1,31 @@
 """The methods of `minimize` as optax updates: one step of the state machine on each batch."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from ecco_jax import controls
 from ecco_jax._api.request import in_dtype
 from ecco_jax._api.sensitivity import zero_tangent
+from ecco_jax._format import OPTIMISER_VERSION
 from ecco_jax._machine import trial as machine
 from ecco_jax._machine.status import Status
+from ecco_jax._machine.stopping import Limits
 from ecco_jax._machine.trial import Parts, Run
+from ecco_jax._numerics.classes import pytree_class
 from ecco_jax._numerics.tree import PyTree, dot, select, where
-from ecco_jax._optax.batch import RIGHT_CALL, BatchLoss, as_updates
-from ecco_jax._parts import Control, Flow, Method
+from ecco_jax._optax.batch import RIGHT_CALL, as_updates
+from ecco_jax._parts.assembly import Assembly
+from ecco_jax._parts.protocols import Control, Flow
+from ecco_jax._parts.traits import traits_of
 from ecco_jax._problem.layout import Layout
 from ecco_jax._problem.objective import Objective, Point
 from ecco_jax._problem.partition import is_array, partition
 from ecco_jax._problem.tracing import Problem
-from ecco_jax._solvers.plans import make_limits, make_plan
-from ecco_jax.integrators._explicit import ForwardEuler, Momentum
-
-# Raise it whenever the arrays in the state, or their meaning, change.
-FORMAT_VERSION = 1
+from ecco_jax._solvers.interface import BatchLoss
+from ecco_jax._solvers.relay import Relay
 
 
 class SearchState(NamedTuple):
@@ -54,10 +55,10 @@ class SearchState(NamedTuple):
     parts: tuple[PyTree, ...]
 
 
-def _start(method: Method, objective: Objective, point: Point) -> tuple[Any, Run, Any]:
+def _start(method: Assembly, objective: Objective, point: Point) -> tuple[Relay, Run, Limits]:
     # Training has no end, so only a gradient of exactly zero counts as converged.
-    limits = in_dtype(make_limits(method, 0.0, None, None), Layout(point.x).dtype)
-    plan = make_plan(method, objective, point.x, limits)
+    limits = in_dtype(Limits(0.0, None, jnp.int32(1)), Layout(point.x).dtype)
+    plan = Relay((method,))
     return plan, machine.start(plan, objective, point, limits), limits
 
 
@@ -91,36 +92,10 @@ def _zeros(shapes: PyTree, x: PyTree) -> PyTree:
     return jax.tree.map(make, shapes, is_leaf=is_vector)
 
 
-def init(method: Method, params: PyTree) -> SearchState:
-    """The state before any update. No loss is known yet, so `parts` only has its shapes."""
-
-    def parts(params: PyTree) -> tuple[Any, ...]:
-        problem = _flat_loss(params).problem
-        x = problem.layout.to_working(params)
-        objective = problem.objective(x)
-        return tuple(_start(method, objective, objective.evaluate(x))[1].memory.parts[0])
-
-    layout = Layout(params)
-    return SearchState(
-        version=jnp.int32(FORMAT_VERSION),
-        steps=jnp.int32(0),
-        time_step=jnp.zeros((), layout.dtype),
-        error=jnp.zeros((), layout.dtype),
-        trials=jnp.int32(0),
-        value=jnp.full((), jnp.inf, layout.dtype),
-        grad=optax.tree.zeros_like(params),
-        started=jnp.array(False),
-        parts=_zeros(jax.eval_shape(parts, params), layout.to_working(params)),
-    )
-
-
-def _looks_ahead(method: Method) -> bool:
+def _looks_ahead(method: Assembly) -> bool:
     """Whether a step depends on more than the gradient at its start."""
-    return (
-        getattr(method.stepper, "monotone", True)
-        or type(method.control) is not type(controls.identity())
-        or not isinstance(method.integrator, ForwardEuler | Momentum)
-    )
+    blind = traits_of(method.control).blind and traits_of(method.integrator).blind
+    return traits_of(method.stepper).monotone or not blind
 
 
 def _tilted(objective: Objective, origin: PyTree, source: PyTree) -> Objective:
@@ -134,13 +109,13 @@ def _tilt(point: Point, origin: PyTree, source: PyTree) -> Point:
 
 
 def _search(
-    method: Method, objective: Objective, point: Point, state: SearchState
+    method: Assembly, objective: Objective, point: Point, state: SearchState
 ) -> tuple[Run, Parts]:
     """One accepted step from `point`, and the parts that it began with."""
     plan, run, limits = _start(method, objective, point)
     fresh = run.memory.parts[0]
     parts = select(state.started, Parts(*state.parts), fresh)
-    if getattr(method.control, "memoryless", False):
+    if traits_of(method.control).memoryless:
         parts = parts._replace(control=fresh.control)
     run = run._replace(memory=run.memory._replace(parts=(parts,)), last=machine.first_record(run))
     return machine.advance(plan, objective, run, limits, steps=1), parts
@@ -163,7 +138,7 @@ class _Held(NamedTuple):
         return self.control.apply(state, vector)
 
 
-def _replay(method: Method, objective: Objective, point: Point, run: Run, parts: Parts) -> PyTree:
+def _replay(method: Assembly, objective: Objective, point: Point, run: Run, parts: Parts) -> PyTree:
     """The end of the step that `run` took, and the integrator's state, with no search."""
     assert run.last is not None
     flow = Flow(objective, _Held(method.control), parts.control, point)
@@ -172,13 +147,13 @@ def _replay(method: Method, objective: Objective, point: Point, run: Run, parts:
 
 
 def _step(
-    method: Method, loss: BatchLoss, point: Point, source: PyTree, state: SearchState
+    method: Assembly, loss: BatchLoss, point: Point, source: PyTree, state: SearchState
 ) -> tuple[Run, Parts]:
     """`_search` on the tilted loss. Its derivative holds Δt and the capacitors fixed."""
     settings, skeleton = partition(method, is_array)
     problem = loss.problem.bare()
 
-    def unpack(inputs: tuple[Any, ...]) -> tuple[Method, Objective, Point]:
+    def unpack(inputs: tuple[Any, ...]) -> tuple[Assembly, Objective, Point]:
         settings, constants, point, source = inputs
         objective = _tilted(problem.objective(point.x, constants), point.x, source)
         return skeleton.fill(settings), objective, point
@@ -205,39 +180,76 @@ def _step(
     return search((settings, loss.problem.constants, point, source), state)[:2]
 
 
-def update(
-    method: Method, updates: PyTree, state: SearchState, params: PyTree, loss: BatchLoss | None
-) -> tuple[PyTree, SearchState]:
-    """One accepted step on the batch of `value_fn`, or none if no step passes."""
-    known = loss is not None
-    if not known and _looks_ahead(method):
-        raise ValueError(
-            f"This method tries each step on the loss, so it needs value_fn. Call:{RIGHT_CALL}\n"
-            "Or use as_optax() with no method, which can train from gradients alone."
+@pytree_class
+class Search:
+    """The `Trainer` of a `method` of `minimize`."""
+
+    state_type: ClassVar = SearchState
+
+    method: Assembly
+
+    def init(self, params: PyTree) -> SearchState:
+        """The state before any update. No loss is known yet, so `parts` only has its shapes."""
+
+        def parts(params: PyTree) -> tuple[Any, ...]:
+            problem = _flat_loss(params).problem
+            x = problem.layout.to_working(params)
+            objective = problem.objective(x)
+            return tuple(_start(self.method, objective, objective.evaluate(x))[1].memory.parts[0])
+
+        layout = Layout(params)
+        return SearchState(
+            version=jnp.int32(OPTIMISER_VERSION),
+            steps=jnp.int32(0),
+            time_step=jnp.zeros((), layout.dtype),
+            error=jnp.zeros((), layout.dtype),
+            trials=jnp.int32(0),
+            value=jnp.full((), jnp.inf, layout.dtype),
+            grad=optax.tree.zeros_like(params),
+            started=jnp.array(False),
+            parts=_zeros(jax.eval_shape(parts, params), layout.to_working(params)),
         )
-    if not known and params is None:
-        params = optax.tree.zeros_like(updates)
-    loss = _flat_loss(params) if loss is None else loss
-    layout = loss.problem.layout
-    x = layout.to_working(params)
-    grad = optax.tree.cast_like(Layout(updates).to_working(updates), x)
-    # What clipping, decay or averaging did to the gradient acts on the whole step as a source, so
-    # that every trial is judged on one smooth function.
-    source = optax.tree.sub(grad, loss.grad)
-    method = in_dtype(method, layout.dtype)
-    run, parts = _step(method, loss, Point(x, loss.value, grad), source, state)
-    assert run.last is not None
-    end, moved = _tilt(run.point, x, optax.tree.scale(-1, source)), run.nit > 0
-    new = state._replace(
-        steps=optax.safe_increment(state.steps),
-        time_step=run.last.time_step,
-        error=where(jnp.isnan(run.last.error), 0.0, run.last.error),
-        trials=run.last.trials,
-        value=end.value if known else state.value,
-        grad=layout.grad_to_user(end.grad),
-        started=jnp.array(True),
-        parts=tuple(parts),
-    )
-    # A search that found nothing has run Δt into the ground, so the next one starts afresh.
-    kept = state._replace(started=state.started & (run.status != Status.STALLED))
-    return as_updates(optax.tree.sub(end.x, x), updates), select(moved, new, kept)
+
+    def update(
+        self, updates: PyTree, state: SearchState, params: PyTree, loss: BatchLoss | None
+    ) -> tuple[PyTree, SearchState]:
+        """One accepted step on the batch of `value_fn`, or none if no step passes."""
+        known = loss is not None
+        if not known and _looks_ahead(self.method):
+            raise ValueError(
+                "This method tries each step on the loss, so it needs value_fn. "
+                f"Call:{RIGHT_CALL}\n"
+                "Or use as_optax() with no method, which can train from gradients alone."
+            )
+        if not known and params is None:
+            params = optax.tree.zeros_like(updates)
+        loss = _flat_loss(params) if loss is None else loss
+        layout = loss.problem.layout
+        x = layout.to_working(params)
+        grad = optax.tree.cast_like(Layout(updates).to_working(updates), x)
+        # What clipping, decay or averaging did to the gradient acts on the whole step as a source,
+        # so that every trial is judged on one smooth function.
+        source = optax.tree.sub(grad, loss.grad)
+        method = in_dtype(self.method, layout.dtype)
+        run, parts = _step(method, loss, Point(x, loss.value, grad), source, state)
+        assert run.last is not None
+        end, moved = _tilt(run.point, x, optax.tree.scale(-1, source)), run.nit > 0
+        new = state._replace(
+            steps=optax.safe_increment(state.steps),
+            time_step=run.last.time_step,
+            error=where(jnp.isnan(run.last.error), 0.0, run.last.error),
+            trials=run.last.trials,
+            value=end.value if known else state.value,
+            grad=layout.grad_to_user(end.grad),
+            started=jnp.array(True),
+            parts=tuple(parts),
+        )
+        # A search that found nothing has run Δt into the ground, so the next one starts afresh.
+        kept = state._replace(started=state.started & (run.status != Status.STALLED))
+        return as_updates(optax.tree.sub(end.x, x), updates), select(moved, new, kept)
+
+    def vector(self, state: SearchState) -> PyTree:
+        return state.grad
+
+    def outlined(self, state: SearchState, leaf: Any) -> SearchState:
+        return state

@@ -1,28 +1,25 @@
 """`as_optax`: any method as an optax optimiser."""
 
 import numbers
-from typing import Any
+from typing import Any, cast
 
 import jax
 import optax
 
 from ecco_jax._api.request import in_dtype
+from ecco_jax._format import OPTIMISER_VERSION
 from ecco_jax._numerics.tree import PyTree
-from ecco_jax._optax import minibatch, named, search
 from ecco_jax._optax.batch import batch_loss
 from ecco_jax._optax.leaves import Selection, trained
-from ecco_jax._optax.minibatch_parts import Minibatch
 from ecco_jax._optax.outline import Outline, is_placeholder
-from ecco_jax._parts import Method
+from ecco_jax._optax.search import Search
 from ecco_jax._problem.layout import working_dtype
 from ecco_jax._problem.partition import is_array
-from ecco_jax._solvers.named import TRAINING
-from ecco_jax._solvers.plans import resolve
+from ecco_jax._solvers.interface import Solver
+from ecco_jax._solvers.registry import look_up
 
 
-def as_optax(
-    method: str | Method | Minibatch = "minibatch",
-) -> optax.GradientTransformationExtraArgs:
+def as_optax(method: str | Solver = "minibatch") -> optax.GradientTransformationExtraArgs:
     """An optax optimiser with no learning rate to tune.
 
     With `update(grads, state, params)`, the default method replaces `optax.adam(...)`. With the
@@ -55,15 +52,14 @@ def as_optax(
     >>> print(w.round(1))
     [3. 3.]
     """
-    chosen = _trainable(method)
-    noisy = isinstance(chosen, Minibatch)
-    kind: Any = minibatch if noisy else search
-    state_type: Any = kind.state_type(chosen) if noisy else search.SearchState
+    if isinstance(method, numbers.Number) or is_array(method):
+        raise TypeError(f"as_optax takes a method, not a learning rate ({method}): use as_optax().")
+    trainer = look_up(method).for_training(Search)
 
     def first_state(params: PyTree) -> PyTree:
-        return kind.init(in_dtype(chosen, working_dtype(params)), params)
+        return in_dtype(trainer, working_dtype(params)).init(params)
 
-    outline = Outline(first_state)
+    outline = Outline(first_state, trainer.outlined)
 
     def init(params: PyTree) -> PyTree:
         if is_placeholder(params):
@@ -77,44 +73,28 @@ def as_optax(
     def update(
         updates: PyTree, state: PyTree, params: PyTree = None, **extras: Any
     ) -> tuple[PyTree, PyTree]:
-        if not isinstance(state, state_type) and not optax.tree.size(trained(updates)):
+        if not isinstance(state, trainer.state_type) and not optax.tree.size(trained(updates)):
             return updates, state
-        _check_state(state, state_type, kind.FORMAT_VERSION)
-        selection = Selection(state.lead if noisy else state.grad, updates, params)
+        _check_state(state, trainer.state_type)
+        selection = Selection(trainer.vector(state), updates, params)
         updates = selection.take("grads", updates)
         params = None if params is None else selection.take("params", params)
         loss = batch_loss(params, extras, selection)
-        steps, state = kind.update(
-            in_dtype(chosen, state.time_step.dtype), updates, state, params, loss
-        )
+        steps, state = in_dtype(trainer, state.time_step.dtype).update(updates, state, params, loss)
         return selection.restore(steps), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _trainable(method: Any) -> Method | Minibatch:
-    if isinstance(method, numbers.Number) or is_array(method):
-        raise TypeError(f"as_optax takes a method, not a learning rate ({method}): use as_optax().")
-    if isinstance(method, str):
-        method = getattr(named, method)() if method in TRAINING else resolve(method)
-    if not isinstance(method, Minibatch) and not isinstance(resolve(method), Method):
-        raise ValueError(
-            "auto and source stepping plan a whole solve of one fixed objective, so they cannot "
-            "follow a loss that changes with each batch. Use as_optax() or "
-            "as_optax('quasi_newton')."
-        )
-    return method
-
-
-def _check_state(state: Any, expected: type, version: int) -> None:
+def _check_state(state: Any, expected: type) -> None:
     if not isinstance(state, expected):
         raise TypeError(
             f"state must come from this optimiser's init or update, and be a {expected.__name__}; "
             f"got a {type(state).__name__}. Restore a checkpoint with opt.init(params) as its "
             "target."
         )
-    assert hasattr(state, "version")
-    if not isinstance(state.version, jax.core.Tracer) and (state.version != version).any():
+    version = cast(Any, state).version
+    if not isinstance(version, jax.core.Tracer) and (version != OPTIMISER_VERSION).any():
         raise ValueError(
-            f"This state has format {state.version}, and this ecco_jax reads format {version}."
+            f"This state has format {version}, and this ecco_jax reads format {OPTIMISER_VERSION}."
         )

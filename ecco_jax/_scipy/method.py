@@ -16,7 +16,9 @@ from ecco_jax._scipy.host import Functions
 from ecco_jax._scipy.inverse import inverse_hessian
 from ecco_jax._scipy.solver import solve
 from ecco_jax._scipy.verdict import Survey
-from ecco_jax._solvers.plans import AnyMethod, make_limits, resolve
+from ecco_jax._solvers.interface import Solver
+from ecco_jax._solvers.limits import make_limits
+from ecco_jax._solvers.registry import resolve
 
 _Watch = Callable[[np.ndarray, float], bool]
 # SciPy's own status and message for a solve that the callback stopped.
@@ -44,7 +46,7 @@ def scipy_method(
     gtol: float | None = None,
     maxiter: int | None = None,
     disp: bool = False,
-    method: str | AnyMethod = "auto",
+    method: str | Solver = "auto",
     **unknown: Any,
 ) -> Any:
     """Pass this as `method` to `scipy.optimize.minimize`. JAX never traces the functions.
@@ -153,7 +155,7 @@ def _watcher(callback: Callable[..., Any]) -> _Watch:
 
 
 def _solve_nearby(
-    functions: Functions, x: np.ndarray, method: AnyMethod, limits: Limits, watch: _Watch | None
+    functions: Functions, x: np.ndarray, method: Solver, limits: Limits, watch: _Watch | None
 ) -> tuple[np.ndarray, Status, int]:
     """The solver judges a step beside |x|, so put a narrow variable's origin one width away."""
     widths = functions.differences.widths
@@ -167,7 +169,7 @@ def _solve_nearby(
 
 
 def _solve_by_differences(
-    functions: Functions, x: np.ndarray, method: AnyMethod, limits: Limits, watch: _Watch | None
+    functions: Functions, x: np.ndarray, method: Solver, limits: Limits, watch: _Watch | None
 ) -> tuple[np.ndarray, Status, int]:
     """Solve, and judge the end by values of f. If that fails, go on with finer differences."""
     nit, gtol = 0, None if limits.gtol is None else float(limits.gtol)

@@ -17,7 +17,7 @@ from ecco_jax._problem.objective import Objective, Point, Precision
 from ecco_jax._problem.partition import Skeleton, is_array, partition
 from ecco_jax._scipy.host import Functions
 from ecco_jax._scipy.staging import ask, stage
-from ecco_jax._solvers.plans import AnyMethod, make_plan
+from ecco_jax._solvers.interface import Solver
 
 _ALL_STEPS = 2**30
 
@@ -25,7 +25,7 @@ _ALL_STEPS = 2**30
 def solve(
     functions: Functions,
     x0: np.ndarray,
-    method: AnyMethod,
+    method: Solver,
     limits: Limits,
     watch: Callable[[np.ndarray, float], bool] | None,
 ) -> tuple[np.ndarray, Status, int]:
@@ -76,7 +76,7 @@ def _stage(
         known = _objective(eps, second_order)
         known.twice_differentiable = lambda: second_order
         objective = _objective(eps, second_order).within(limits.box)
-        return make_plan(method, known, x, limits), objective, limits
+        return method.plan(known, x, limits), objective, limits
 
     def start(x: Array, settings: list[Any]) -> Run:
         plan, objective, limits = prepare(x, settings)

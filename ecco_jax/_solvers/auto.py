@@ -1,7 +1,7 @@
 """The default method: which steps to take for a given problem, and in what order."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Self, cast
 
 import jax
 import numpy as np
@@ -11,12 +11,12 @@ from ecco_jax._machine.stopping import Limits
 from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.devices import on_several_devices
 from ecco_jax._numerics.tree import PyTree, dtype_of, explicitly_sharded
-from ecco_jax._parts import Method
 from ecco_jax._problem.objective import Objective
 from ecco_jax._problem.reading.cost import UNSEEN, Cost, cost_of
-from ecco_jax._problem.reading.program import Unreadable
 from ecco_jax._problem.reading.sparsity import Sparsity
-from ecco_jax._problem.reading.terms import Terms
+from ecco_jax._solvers.findings import ALWAYS_DENSE, Findings, Reader
+from ecco_jax._solvers.interface import Solver
+from ecco_jax._solvers.method import Method
 from ecco_jax._solvers.prices import Prices
 from ecco_jax._solvers.relay import Relay
 from ecco_jax.controls._full import FullSecant
@@ -26,36 +26,12 @@ from ecco_jax.integrators._implicit import KrylovImplicit
 from ecco_jax.integrators._structured import Factored, MatrixFree, SideBySide
 from ecco_jax.steppers._travel import Overseer, TravelRatio
 
-# Up to this size no pattern is sought, and dense steps may be taken from the start.
-ALWAYS_DENSE = 16
 # Fewer Hessians than this seldom finish a solve that quasi-Newton steps found hard.
 _FEWEST_HESSIANS = 20
 
 
-class Findings(NamedTuple):
-    """What `auto` has to go on.
-
-    Attributes:
-        terms: f as a sum of terms, if its program could be read.
-        sparsity: Its patterns, or why none is used.
-    """
-
-    terms: Terms | None
-    sparsity: Sparsity | Exception
-
-    @property
-    def curved(self) -> bool:
-        """Whether Gauss-Newton's curvature differs from the Hessian."""
-        return self.terms is not None and self.terms.curved
-
-    @property
-    def signed(self) -> bool:
-        """Whether f has other terms than squares, so that it may fall without limit."""
-        return self.terms is None or bool(self.terms.others)
-
-
 @pytree_class
-class Auto:
+class Auto(Solver):
     """See `ecco_jax.methods.auto`."""
 
     dense: Method
@@ -66,31 +42,17 @@ class Auto:
     # For the adjoint circuit: no turns, and with few variables a capacitance for each.
     one_circuit: bool = dataclasses.field(default=False, metadata=STATIC)
 
-    def read(self, objective: Objective, x: PyTree) -> Findings:
-        """Read as much of the objective as could change the plan."""
-        structure, size = objective.structure, optax.tree.size(x)
-        if structure is None or not self.dense_limit:
-            return Findings(None, Unreadable("dense_limit is 0"))
-        if isinstance(terms := structure.terms(x), str):
-            return Findings(None, Unreadable(terms))
-        if size <= ALWAYS_DENSE:
-            found: Sparsity | Exception = Unreadable("a dense step is as cheap at this size")
-        elif explicitly_sharded((x, structure.traced)) or (
-            size > self.dense_limit and on_several_devices(x)
-        ):
-            found = Unreadable("a factorisation would gather arrays that are sharded")
-        else:
-            found = structure.sparsity(x, self.memory_limit)
-        if (
-            terms.curved or not isinstance(found, Unreadable)
-        ) and not objective.twice_differentiable():
-            return Findings(None, Unreadable("JAX cannot differentiate fun twice"))
-        if terms.curved and not structure.has_jacobian(x):
-            return Findings(None, Unreadable("a custom_vjp leaves its residuals no forward mode"))
-        return Findings(terms, found)
+    def for_one_circuit(self) -> Self:
+        return dataclasses.replace(self, one_circuit=True)
+
+    def reader(self) -> Reader:
+        return Reader(self.dense_limit, self.memory_limit)
+
+    def matrix_limit(self) -> int:
+        return self.memory_limit
 
     def plan(self, objective: Objective, x: PyTree, limits: Limits) -> Relay:
-        findings = self.read(objective, x)
+        findings = self.reader().read(objective, x)
         relay = self._relay(findings, objective, x, limits)
         if relay.rota is not None and self.one_circuit:
             relay = Relay((relay.methods[relay.rota.dear_first],))
@@ -125,7 +87,7 @@ class Auto:
             return Relay((cheap, dense), rota)
         krylov = dataclasses.replace(self.krylov, control=cheap.control)
         if findings.curved:
-            assert isinstance(solver := krylov.integrator, KrylovImplicit)
+            solver = cast(KrylovImplicit, krylov.integrator)
             krylov = dataclasses.replace(krylov, integrator=MatrixFree(solver))
         return Relay((cheap, krylov), prices.krylov_rota())
 

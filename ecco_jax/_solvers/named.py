@@ -1,43 +1,21 @@
 """The factories of the methods that run a whole solve. `ecco_jax.methods` shows them to users."""
 
-import functools
-import inspect
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 from jax import Array
 
 from ecco_jax import controls, integrators, steppers
 from ecco_jax._numerics.checks import check_count
 from ecco_jax._numerics.dense import DENSE_MEMORY_LIMIT
-from ecco_jax._parts import Control, Integrator, Method, Scalar
+from ecco_jax._parts.protocols import Control, Integrator, Scalar
 from ecco_jax._solvers.auto import Auto
+from ecco_jax._solvers.method import Method
+from ecco_jax._solvers.registry import factory
 
-_Settings = ParamSpec("_Settings")
-_Made = TypeVar("_Made")
 _TimeStep = Scalar | Callable[[Array], Scalar]
 _SEARCH = ("eta", "alpha", "beta", "c", "start")
 _CONTROL = ("delta", "normalize")
-
-
-def factory(*forwarded: str) -> Callable[[Callable[_Settings, _Made]], Callable[_Settings, _Made]]:
-    """Answer an unknown keyword with the valid ones: the named and the `forwarded`."""
-
-    def decorate(make: Callable[_Settings, _Made]) -> Callable[_Settings, _Made]:
-        parameters = inspect.signature(make).parameters.values()
-        valid = [*(p.name for p in parameters if p.kind is not p.VAR_KEYWORD), *forwarded]
-
-        @functools.wraps(make)
-        def checked(*args: _Settings.args, **settings: _Settings.kwargs) -> _Made:
-            for name in settings.keys() - valid:
-                raise TypeError(
-                    f"{make.__name__} has no setting {name!r}; it takes {', '.join(valid)}."
-                )
-            return make(*args, **settings)
-
-        return checked
-
-    return decorate
 
 
 def _paper(control: Callable[..., Control], integrator: Integrator, settings: dict) -> Method:
@@ -156,32 +134,3 @@ def auto(*, dense_limit: int = 2000, memory_limit: int = DENSE_MEMORY_LIMIT) -> 
     check_count("memory_limit", memory_limit, 1)
     dense = implicit(memory_limit=memory_limit)
     return Auto(dense, quasi_newton(), implicit_cg(), dense_limit, memory_limit)
-
-
-FACTORIES: dict[str, Callable[[], Method | Auto]] = {
-    each.__name__: each  # type: ignore[misc]
-    for each in (
-        auto,
-        fe_gradient,
-        fe_hessian,
-        gradient_descent,
-        gradient_flow,
-        heavy_ball,
-        implicit,
-        implicit_cg,
-        nesterov,
-        newton_flow,
-        quasi_newton,
-        rk4_gradient,
-        rk4_hessian,
-    )
-}
-# The methods of `as_optax` alone. They are named here so that an error can say where they belong.
-TRAINING = ("minibatch", "kronecker")
-NAMES = sorted([*FACTORIES, *TRAINING])
-
-
-@functools.cache
-def by_name(name: str) -> Method | Auto:
-    """The method of this name, with its default settings."""
-    return FACTORIES[name]()

@@ -23,12 +23,13 @@ from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.devices import seldom, when, while_loop
 from ecco_jax._numerics.packing import packed_loop
 from ecco_jax._numerics.tree import PyTree, max_abs, select, where
-from ecco_jax._parts import Flow, Method
+from ecco_jax._parts.assembly import Assembly
+from ecco_jax._parts.protocols import Flow
+from ecco_jax._parts.traits import traits_of
 from ecco_jax._problem.objective import Objective, Point
 from ecco_jax._solvers.turns import Rota, Turn
 from ecco_jax.controls._full import FullState
 from ecco_jax.controls._secant import SecantState
-from ecco_jax.integrators._implicit import DenseImplicit
 
 # The stage of a memory that is blank.
 UNSTARTED = -1
@@ -53,13 +54,27 @@ class Relay:
     Unless f is `signed` it is known to be a sum of squares, which cannot fall without limit.
     """
 
-    methods: tuple[Method, ...]
+    methods: tuple[Assembly, ...]
     rota: Rota | None = None
     signed: bool = dataclasses.field(default=True, metadata=STATIC)
 
     @property
+    def summary(self) -> str:
+        first, *later = (
+            traits_of(each.integrator).summary or traits_of(each.control).summary
+            for each in self.methods
+        )
+        if self.rota is None:
+            return first
+        if self.rota.dear_first:
+            return f"{later[0]}; if those are slow, turns with {first}"
+        return (
+            f"{first}; if stuck or unfinished after {self.rota.patience:,}, turns with {later[0]}"
+        )
+
+    @property
     def _monotone(self) -> bool:
-        return all(getattr(method.stepper, "monotone", True) for method in self.methods)
+        return all(traits_of(method.stepper).monotone for method in self.methods)
 
     def start(self, objective: Objective, run: Run, limits: Limits) -> Run:
         objective, point = objective.recounted(), run.point
@@ -92,7 +107,7 @@ class Relay:
         return index > 0 and type(self.methods[index].control) is type(self.methods[0].control)
 
     def _is_transient(self, index: int) -> bool:
-        return index > 0 and isinstance(self.methods[index].integrator, DenseImplicit)
+        return index > 0 and traits_of(self.methods[index].integrator).bulky
 
     def _stored(self, index: int, own: Parts) -> Parts:
         """What the memory holds of one method's parts."""

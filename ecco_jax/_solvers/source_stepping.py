@@ -1,6 +1,6 @@
 """Source stepping: a homotopy that turns off, in stages, a source that holds x at its start."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import optax
@@ -10,11 +10,16 @@ from ecco_jax._machine import trial as machine
 from ecco_jax._machine.status import Status
 from ecco_jax._machine.stopping import Limits, start_status
 from ecco_jax._machine.trial import Plan, Run
+from ecco_jax._numerics.checks import check_range
 from ecco_jax._numerics.classes import pytree_class
 from ecco_jax._numerics.devices import when, while_loop
 from ecco_jax._numerics.tree import PyTree, dot, max_abs, select
-from ecco_jax._parts import Scalar
+from ecco_jax._parts.assembly import Assembly
+from ecco_jax._parts.protocols import Scalar
 from ecco_jax._problem.objective import Objective, Point, unclamped
+from ecco_jax._solvers.findings import Reader
+from ecco_jax._solvers.interface import Solver
+from ecco_jax._solvers.registry import resolve
 
 # An early stage ends once its gradient has fallen to this share of what the stage began with.
 _STAGE_TOLERANCE = 0.1
@@ -43,15 +48,69 @@ def _shift(point: Point, memory: Homotopy, strength: Array) -> Point:
 
 
 @pytree_class
-class SourceStepping:
-    """See `ecco_jax.source_stepping`. `method` is a plan by the time that it runs.
+class SourceStepping(Solver):
+    """See `source_stepping`."""
+
+    method: Solver
+    step: Scalar
+
+    def for_one_circuit(self) -> Self:
+        raise ValueError(
+            "Source stepping solves a different circuit at each stage, so it has no one adjoint "
+            "circuit. Pass the method that it wraps."
+        )
+
+    def plan(self, objective: Objective, x: PyTree, limits: Limits) -> Plan:
+        return _Stages(self.method.plan(objective, x, limits), self.step)
+
+    def reader(self) -> Reader | None:
+        return self.method.reader()
+
+    def default_steps(self) -> int:
+        return self.method.default_steps()
+
+    def matrix_limit(self) -> int:
+        return self.method.matrix_limit()
+
+
+def source_stepping(method: str | Solver = "auto", step: Scalar = 0.1) -> SourceStepping:
+    """Wrap `method` in the paper's homotopy.
+
+    For γ = step, 2 step, …, 1 it minimises f(x) - (1 - γ) g(x₀)ᵀx from the last stage's answer.
+    Stages before the last stop loosely. Steps and evaluations are counted over all stages.
+
+    Args:
+        method: Any method or its name.
+        step: Δγ, in [1e-6, 1].
+
+    >>> import ecco_jax as ecco
+    >>> method = ecco.source_stepping("fe_hessian", step=0.25)
+    >>> print(f"{ecco.minimize(lambda x: 2.5 * x**2 + x, 1.0, method=method).x:.4f}")
+    -0.2000
+    """
+    check_range("step", step, 1e-6, 1, "[]")
+    if isinstance(method, SourceStepping):
+        raise ValueError("This method is already wrapped in source stepping.")
+    return SourceStepping(resolve(method), step)
+
+
+class _Stages(NamedTuple):
+    """The plan that runs the `inner` one in stages.
 
     Each lap of the loop is one step of the inner method, so that the run's point, history and best
     point are always those of the user's objective.
     """
 
-    method: Any
+    inner: Plan
     step: Scalar
+
+    @property
+    def methods(self) -> tuple[Assembly, ...]:
+        return self.inner.methods
+
+    @property
+    def summary(self) -> str:
+        return f"in each stage of source stepping, {self.inner.summary}"
 
     def _strength(self, stage: Array, like: Array) -> Array:
         """1 - γ, exactly zero from the last stage on."""
@@ -73,17 +132,16 @@ class SourceStepping:
     def resume(self, objective: Objective, run: Run, limits: Limits) -> Run:
         memory: Homotopy = run.memory
         strength = self._strength(memory.stage, max_abs(memory.source))
-        inner = self.method.resume(self._shifted(objective, memory, strength), memory.inner, limits)
+        inner = self.inner.resume(self._shifted(objective, memory, strength), memory.inner, limits)
         return run._replace(memory=memory._replace(inner=inner))
 
     def _begin_stage(
         self, objective: Objective, run: Run, memory: Homotopy, point: Point, limits: Limits
     ) -> Homotopy:
-        plan: Plan = self.method
         strength = self._strength(memory.stage, max_abs(point.grad))
         point = objective.clamped(_shift(unclamped(point), memory, strength))
         inner = Run(point, run.status, run.nit, run.nfev, run.nhev, ())
-        inner = plan.start(self._shifted(objective, memory, strength), inner, limits)
+        inner = self.inner.start(self._shifted(objective, memory, strength), inner, limits)
         return memory._replace(inner=inner._replace(best=None), stage_end=run.nit + _STAGE_STEPS)
 
     def _shifted(self, objective: Objective, memory: Homotopy, strength: Array) -> Objective:
@@ -97,12 +155,13 @@ class SourceStepping:
         return while_loop(lambda run: machine.may_continue(run, limits, until), lap, run)
 
     def _lap(self, objective: Objective, run: Run, limits: Limits) -> Run:
-        plan: Plan = self.method
         memory: Homotopy = run.memory
         pull = max_abs(memory.source)
         strength = self._strength(memory.stage, pull)
         inner = memory.inner._replace(last=machine.first_record(memory.inner))
-        inner = plan.advance(self._shifted(objective, memory, strength), inner, limits, run.nit + 1)
+        inner = self.inner.advance(
+            self._shifted(objective, memory, strength), inner, limits, run.nit + 1
+        )
         moved = inner.nit > run.nit
         point = objective.clamped(_shift(unclamped(inner.point), memory, -strength))
         assert inner.last is not None

@@ -1,6 +1,5 @@
 """The adjoint circuit, whose node voltages are dx/dt, measured along a solve."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,12 +13,12 @@ from ecco_jax._api.request import Request, submit
 from ecco_jax._api.solution import Solution
 from ecco_jax._numerics.checks import check_count
 from ecco_jax._numerics.tree import PyTree
-from ecco_jax._parts import DIAGONAL, Control, Flow, Scalar
+from ecco_jax._parts.protocols import Control, Flow, Scalar
+from ecco_jax._parts.traits import Feature, traits_of
 from ecco_jax._problem.layout import regular
-from ecco_jax._solvers.auto import Auto
-from ecco_jax._solvers.plans import AnyMethod, make_limits, make_plan, resolve
-from ecco_jax._solvers.relay import Relay
-from ecco_jax._solvers.source_stepping import SourceStepping
+from ecco_jax._solvers.interface import Solver
+from ecco_jax._solvers.limits import make_limits
+from ecco_jax._solvers.registry import resolve
 
 
 class Adjoint(NamedTuple):
@@ -53,7 +52,7 @@ def adjoint(
     x0: PyTree,
     args: tuple[Any, ...] = (),
     *,
-    method: str | AnyMethod = "auto",
+    method: str | Solver = "auto",
     has_aux: bool = False,
     gtol: Scalar | None = None,
     ftol: Scalar | None = None,
@@ -73,15 +72,8 @@ def adjoint(
     -6.0 18.0 180.0
     """
     check_count("max_steps", max_steps)
-    method, x0 = resolve(method), regular(x0)
+    method, x0 = resolve(method).for_one_circuit(), regular(x0)
     limits = make_limits(method, gtol, ftol, max_steps)
-    if isinstance(method, SourceStepping):
-        raise ValueError(
-            "Source stepping solves a different circuit at each stage, so it has no one adjoint "
-            "circuit. Pass the method that it wraps."
-        )
-    if isinstance(method, Auto):
-        method = dataclasses.replace(method, one_circuit=True)
     solution = minimize(
         *(fun, x0, args),
         method=method,
@@ -103,16 +95,14 @@ def _control(request: Request, x0: PyTree) -> Control:
     """The one control that a solve from `x0` uses."""
     problem, (method, limits) = request.problem(x0), request.method_and_limits()
     start = problem.start(x0)
-    plan = make_plan(method, problem.objective(start), start, limits)
-    assert isinstance(plan, Relay)
-    return plan.methods[0].control
+    return method.plan(problem.objective(start), start, limits).methods[0].control
 
 
 def _measure(flow: Flow) -> tuple[PyTree, ...]:
     """The fields of `Adjoint` from `voltage` on, as working vectors."""
     x, voltage, charge = flow.point.x, flow.velocity(), optax.tree.scale(-1, flow.point.grad)
     capacitance = power = None
-    if DIAGONAL not in getattr(flow.control, "lacks", ()):
+    if Feature.DIAGONAL not in traits_of(flow.control).lacks:
         capacitance = jax.tree.map(jnp.reciprocal, flow.apply(optax.tree.ones_like(x)))
     if flow.objective.twice_differentiable():
         power = optax.tree.mul(flow.objective.linearize(x)(voltage), voltage)

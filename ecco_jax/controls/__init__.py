@@ -2,7 +2,7 @@
 
 from ecco_jax._numerics import dense
 from ecco_jax._numerics.checks import check_choice, check_count, check_range
-from ecco_jax._parts import Control, Scalar
+from ecco_jax._parts.protocols import Control, Scalar
 from ecco_jax.controls._charge import FirstOrder, SecondOrder
 from ecco_jax.controls._full import FullSecant
 from ecco_jax.controls._newton import Newton

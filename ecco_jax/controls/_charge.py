@@ -11,7 +11,8 @@ from jax import Array
 from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.devices import filled_like
 from ecco_jax._numerics.tree import PyTree, clip, dot, max_abs
-from ecco_jax._parts import Scalar
+from ecco_jax._parts.protocols import Scalar
+from ecco_jax._parts.traits import Traits
 from ecco_jax._problem.objective import Objective, Point
 
 
@@ -45,8 +46,7 @@ class _Charge:
 
 @pytree_class
 class SecondOrder(_Charge):
-    name: ClassVar = "controls.second_order"
-    memoryless: ClassVar = True
+    traits: ClassVar = Traits(name="controls.second_order", memoryless=True)
 
     def init(self, objective: Objective, point: Point) -> PyTree:
         unit, size = _unit_gradient(point)
@@ -60,7 +60,7 @@ class SecondOrder(_Charge):
 
 @pytree_class
 class FirstOrder(_Charge):
-    name: ClassVar = "controls.first_order"
+    traits: ClassVar = Traits(name="controls.first_order")
 
     def init(self, objective: Objective, point: Point) -> PyTree:
         return self._truncate(filled_like(point.x), _unit_gradient(point)[1], 0.5)

@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from ecco_jax._numerics import dense
 from ecco_jax._numerics.classes import pytree_class
 from ecco_jax._numerics.tree import PyTree, explicitly_sharded, select
-from ecco_jax._parts import DIAGONAL
+from ecco_jax._parts.traits import Feature, Traits
 from ecco_jax._problem.objective import Objective, Point
 from ecco_jax.controls._diagonal import Diagonal, learn_diagonal, pair_of, start_diagonal
 
@@ -40,8 +40,12 @@ class FullState(NamedTuple):
 class FullSecant:
     """See `ecco_jax.controls.quasi_newton`."""
 
-    name: ClassVar = "controls.quasi_newton"
-    lacks: ClassVar = (DIAGONAL,)
+    traits: ClassVar = Traits(
+        name="controls.quasi_newton",
+        summary="fully coupled quasi-Newton steps",
+        lacks=(Feature.DIAGONAL,),
+        masks_updates=True,
+    )
 
     def init(self, objective: Objective, point: Point) -> FullState:
         if (size := optax.tree.size(point.x)) > LARGEST:

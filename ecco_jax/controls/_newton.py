@@ -1,7 +1,6 @@
 """The Hessian as the capacitors."""
 
 import dataclasses
-from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,7 +11,7 @@ from ecco_jax._numerics.box import grounded
 from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.devices import while_loop
 from ecco_jax._numerics.tree import PyTree, max_abs
-from ecco_jax._parts import DIAGONAL
+from ecco_jax._parts.traits import Feature, Traits
 from ecco_jax._problem.objective import Objective, Point
 
 
@@ -20,10 +19,16 @@ from ecco_jax._problem.objective import Objective, Point
 class Newton:
     """The state is the Cholesky factor of Z."""
 
-    name: ClassVar = "controls.newton"
-    memoryless: ClassVar = True
-    lacks: ClassVar = (DIAGONAL,)
     memory_limit: int = dataclasses.field(metadata=STATIC)
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(
+            name="controls.newton",
+            lacks=(Feature.DIAGONAL,),
+            memory_limit=self.memory_limit,
+            memoryless=True,
+        )
 
     def init(self, objective: Objective, point: Point) -> Array:
         dense.check_dense_size("newton_flow", point.x, self.memory_limit)

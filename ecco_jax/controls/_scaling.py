@@ -9,12 +9,13 @@ from jax import Array
 
 from ecco_jax._numerics.classes import pytree_class
 from ecco_jax._numerics.tree import PyTree, typical_size
+from ecco_jax._parts.traits import Traits
 from ecco_jax._problem.objective import Objective, Point
 
 
 @pytree_class
 class Identity:
-    name: ClassVar = "controls.identity"
+    traits: ClassVar = Traits(name="controls.identity", blind=True)
 
     def init(self, objective: Objective, point: Point) -> PyTree:
         return ()
@@ -32,7 +33,7 @@ class Identity:
 class Relative:
     """The state is X, and the fixed unit that keeps X² in range."""
 
-    name: ClassVar = "controls.relative"
+    traits: ClassVar = Traits(name="controls.relative")
 
     def init(self, objective: Objective, point: Point) -> tuple[PyTree, Array]:
         return typical_size(point.x)
@@ -54,8 +55,6 @@ class Levelled(Relative):
 
     Among thousands, most variables share their units, and one that starts small does so by chance.
     """
-
-    name: ClassVar = "the control of auto's sparse steps"
 
     def apply(self, state: PyTree, vector: PyTree) -> PyTree:
         z = super().apply(state, optax.tree.ones_like(vector))

@@ -12,7 +12,7 @@ from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.devices import filled_like
 from ecco_jax._numerics.rows import combine, project, stack_of, write_if
 from ecco_jax._numerics.tree import PyTree, dtype_of, select
-from ecco_jax._parts import DIAGONAL
+from ecco_jax._parts.traits import Feature, Traits
 from ecco_jax._problem.objective import Objective, Point
 from ecco_jax.controls._diagonal import Diagonal, learn_diagonal, pair_of, start_diagonal
 
@@ -35,8 +35,12 @@ class SecantState(NamedTuple):
 class Secant:
     """See `ecco_jax.controls.quasi_newton`."""
 
-    name: ClassVar = "controls.quasi_newton"
-    lacks: ClassVar = (DIAGONAL,)
+    traits: ClassVar = Traits(
+        name="controls.quasi_newton",
+        summary="quasi-Newton steps",
+        lacks=(Feature.DIAGONAL,),
+        masks_updates=True,
+    )
     memory: int = dataclasses.field(metadata=STATIC)
     backs_off: bool = dataclasses.field(default=False, metadata=STATIC)
 

@@ -2,7 +2,7 @@
 
 from ecco_jax._numerics.checks import check_choice, check_count, check_range
 from ecco_jax._numerics.dense import DENSE_MEMORY_LIMIT
-from ecco_jax._parts import Integrator, Proposal, Scalar
+from ecco_jax._parts.protocols import Integrator, Proposal, Scalar
 from ecco_jax.integrators._explicit import ForwardEuler, Momentum, RungeKutta
 from ecco_jax.integrators._implicit import DenseImplicit, KrylovImplicit
 

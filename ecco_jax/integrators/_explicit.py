@@ -12,7 +12,8 @@ from ecco_jax._numerics.box import zeroed
 from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.devices import filled_like, when
 from ecco_jax._numerics.tree import PyTree, dtype_of, largest, max_abs, total, where
-from ecco_jax._parts import DIAGONAL, ERROR, EULER, MODEL, Flow, Proposal, Scalar
+from ecco_jax._parts.protocols import Flow, Proposal, Scalar
+from ecco_jax._parts.traits import Feature, Traits, traits_of
 
 
 def _advance(flow: Flow, time_step: Array, velocity: PyTree) -> Flow:
@@ -27,7 +28,7 @@ def _heading(flow: Flow, time_step: Array, velocity: PyTree) -> PyTree:
     Coupled capacitors would move the others as if these went on, which need not lower f.
     """
     box, (x, _, grad, _) = flow.objective.box, flow.point
-    if box is None or DIAGONAL not in getattr(flow.control, "lacks", ()):
+    if box is None or Feature.DIAGONAL not in traits_of(flow.control).lacks:
         return velocity
     stopped = box.holds(optax.tree.add_scale(x, time_step, velocity), grad)
     landing = jax.tree.map(lambda s, g: s & (g != 0), stopped, grad)
@@ -50,12 +51,11 @@ class ForwardEuler:
     estimate_error: bool = dataclasses.field(metadata=STATIC)
 
     @property
-    def name(self) -> str:
-        return "integrators.forward_euler" + ("" if self.estimate_error else "(error=None)")
-
-    @property
-    def lacks(self) -> tuple[str, ...]:
-        return (MODEL,) if self.estimate_error else (MODEL, ERROR)
+    def traits(self) -> Traits:
+        name, lacks = "integrators.forward_euler", (Feature.MODEL,)
+        if self.estimate_error:
+            return Traits(name=name, lacks=lacks, blind=True)
+        return Traits(name=f"{name}(error=None)", lacks=(*lacks, Feature.ERROR), blind=True)
 
     def init(self, flow: Flow) -> PyTree:
         return ()
@@ -97,8 +97,7 @@ def _extrapolation_gap(past: Past, x: PyTree, velocity: PyTree, end: PyTree, dt:
 class RungeKutta:
     """See `ecco_jax.integrators.rk4`."""
 
-    name: ClassVar = "integrators.rk4"
-    lacks: ClassVar = (MODEL, EULER)
+    traits: ClassVar = Traits(name="integrators.rk4", lacks=(Feature.MODEL, Feature.EULER))
     error: str = dataclasses.field(metadata=STATIC)
 
     def init(self, flow: Flow) -> PyTree:
@@ -130,8 +129,9 @@ class RungeKutta:
 class Momentum:
     """See `ecco_jax.integrators.momentum`. The state is the accumulated velocity."""
 
-    name: ClassVar = "integrators.momentum"
-    lacks: ClassVar = (ERROR, MODEL, EULER)
+    traits: ClassVar = Traits(
+        name="integrators.momentum", lacks=(Feature.ERROR, Feature.MODEL, Feature.EULER), blind=True
+    )
     decay: Scalar
     nesterov: bool = dataclasses.field(metadata=STATIC)
 

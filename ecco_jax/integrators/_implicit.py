@@ -16,7 +16,8 @@ from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.devices import when
 from ecco_jax._numerics.krylov import Krylov, conjugate_gradients
 from ecco_jax._numerics.tree import PyTree, clip, dot, dtype_of, finite, max_abs, select, sums
-from ecco_jax._parts import DIAGONAL, ERROR, EULER, Flow, Proposal, Scalar
+from ecco_jax._parts.protocols import Flow, Proposal, Scalar
+from ecco_jax._parts.traits import Feature, Traits
 from ecco_jax._problem.objective import Point, whole_gradient
 from ecco_jax.integrators._diodes import Model, Settled, settle
 
@@ -42,11 +43,19 @@ class DenseState(NamedTuple):
 class DenseImplicit:
     """See `ecco_jax.integrators.implicit`."""
 
-    name: ClassVar = "integrators.implicit"
-    needs: ClassVar = (DIAGONAL,)
-    lacks: ClassVar = (ERROR, EULER)
     theta: Scalar
     memory_limit: int = dataclasses.field(metadata=STATIC)
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(
+            name="integrators.implicit",
+            summary="dense implicit steps",
+            needs=(Feature.DIAGONAL,),
+            lacks=(Feature.ERROR, Feature.EULER),
+            memory_limit=self.memory_limit,
+            bulky=True,
+        )
 
     def init(self, flow: Flow) -> DenseState:
         x = flow.point.x
@@ -128,8 +137,11 @@ def _outer(vector: Array, divisor: Array) -> Array:
 class KrylovImplicit:
     """See `ecco_jax.integrators.implicit_cg`. The state is the next solve's tolerance."""
 
-    name: ClassVar = "integrators.implicit_cg"
-    lacks: ClassVar = (ERROR, EULER)
+    traits: ClassVar = Traits(
+        name="integrators.implicit_cg",
+        summary="matrix-free implicit steps",
+        lacks=(Feature.ERROR, Feature.EULER),
+    )
     theta: Scalar
     max_products: int = dataclasses.field(metadata=STATIC)
 

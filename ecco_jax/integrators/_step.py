@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from ecco_jax._numerics.box import zeroed
 from ecco_jax._numerics.devices import when
 from ecco_jax._numerics.tree import PyTree, clip, scramble, where
-from ecco_jax._parts import Flow, Forecast
+from ecco_jax._parts.protocols import Flow, Forecast
 from ecco_jax._problem.objective import whole_gradient
 from ecco_jax._problem.reading.sparsity import Curvature, Sparsity
 from ecco_jax.integrators._circuits import Separate, Whole

@@ -11,12 +11,25 @@ from jax.flatten_util import ravel_pytree
 from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.devices import when
 from ecco_jax._numerics.tree import dot, select
-from ecco_jax._parts import DIAGONAL, ERROR, EULER, Flow, Forecast, Proposal, Stepper, Trial
+from ecco_jax._parts.protocols import Flow, Forecast, Proposal, Stepper, Trial
+from ecco_jax._parts.traits import Feature, Traits, traits_of
 from ecco_jax._problem.reading.sparsity import Sparsity
 from ecco_jax.integrators._circuits import Separate, Whole
 from ecco_jax.integrators._implicit import KrylovImplicit
 from ecco_jax.integrators._refine import refined
 from ecco_jax.integrators._step import Course, Stamp, Step
+
+_GAUSS_NEWTON = "Gauss-Newton steps, with the full Hessian where the residual stays large"
+
+
+def _traits(sparsity: Sparsity | None) -> Traits:
+    """Those of a step that factors its matrix."""
+    summary = f"dense {_GAUSS_NEWTON}"
+    if sparsity is not None:
+        summary = "sparse " + ("implicit steps" if sparsity.jacobian is None else _GAUSS_NEWTON)
+        if sparsity.blocks is not None:
+            summary += f", and a time step for each of {sparsity.blocks.max() + 1:,} blocks"
+    return Traits(summary=summary, needs=(Feature.DIAGONAL,), lacks=(Feature.ERROR, Feature.EULER))
 
 
 def _first_course(shape: tuple[int, ...] = ()) -> Course:
@@ -35,10 +48,11 @@ def _first_stamp(flow: Flow, sparsity: Sparsity | None) -> Stamp | None:
 class Factored:
     """The refined step for one circuit. Without a `sparsity` it is dense."""
 
-    name: ClassVar = "auto's factored step"
-    needs: ClassVar = (DIAGONAL,)
-    lacks: ClassVar = (ERROR, EULER)
     sparsity: Sparsity | None = dataclasses.field(metadata=STATIC)
+
+    @property
+    def traits(self) -> Traits:
+        return _traits(self.sparsity)
 
     def init(self, flow: Flow) -> tuple[Course, Stamp | None]:
         return _first_course(), _first_stamp(flow, self.sparsity)
@@ -82,12 +96,13 @@ class SideBySide:
     are nearly as cheap to factor anew as to correct, so they do not all wait for a few.
     """
 
-    name: ClassVar = "auto's step on separate blocks"
-    needs: ClassVar = (DIAGONAL,)
-    lacks: ClassVar = (ERROR, EULER)
     stepper: Stepper
     sparsity: Sparsity = dataclasses.field(metadata=STATIC)
     small: bool = dataclasses.field(metadata=STATIC)
+
+    @property
+    def traits(self) -> Traits:
+        return _traits(self.sparsity)
 
     def init(self, flow: Flow) -> tuple[Circuits, Stamp | None]:
         shape = (Separate(self.sparsity).count,)
@@ -120,7 +135,7 @@ class SideBySide:
             return accept, Circuits(course, time_step, stepper)
 
         valid = step.passive & jnp.isfinite(change)
-        if getattr(self.stepper, "wary", False):
+        if traits_of(self.stepper).wary:
             # A block that curves up, and yet falls below its tangent, may have leapt a pole.
             along = blocks.sum(ravel_pytree(flow.point.grad)[0] * vector)
             valid &= ~((predicted >= slope) & (change < jnp.minimum(slope, along) - noise))
@@ -145,8 +160,9 @@ class SideBySide:
 class MatrixFree:
     """The step of `solver`, on Gauss-Newton's curvature while that serves."""
 
-    name: ClassVar = "auto's matrix-free step"
-    lacks: ClassVar = (ERROR, EULER)
+    traits: ClassVar = Traits(
+        summary=f"matrix-free {_GAUSS_NEWTON}", lacks=(Feature.ERROR, Feature.EULER)
+    )
     solver: KrylovImplicit
 
     def init(self, flow: Flow) -> tuple[Course, Array]:

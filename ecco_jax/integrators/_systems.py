@@ -12,7 +12,7 @@ from ecco_jax._numerics import dense, squares
 from ecco_jax._numerics.box import grounded, shorted, zeroed
 from ecco_jax._numerics.sparse.entries import Factor
 from ecco_jax._numerics.tree import finite
-from ecco_jax._parts import Flow
+from ecco_jax._parts.protocols import Flow
 from ecco_jax._problem.reading.sparsity import Curvature, Sparsity
 from ecco_jax._problem.structure import Expansion
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from jax import Array
 
 from ecco_jax._numerics.checks import check_choice, check_range
-from ecco_jax._parts import Decision, Scalar, Stepper, Trial
+from ecco_jax._parts.protocols import Decision, Scalar, Stepper, Trial
 from ecco_jax.steppers._eatss import Eatss
 from ecco_jax.steppers._fixed import Fixed
 from ecco_jax.steppers._line_search import LineSearch

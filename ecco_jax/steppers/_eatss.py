@@ -1,7 +1,7 @@
 """The paper's error-aware time step search."""
 
 import dataclasses
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,7 +12,8 @@ from ecco_jax._numerics.tree import (
     dot,
     max_abs,
 )
-from ecco_jax._parts import ERROR, Decision, Flow, Scalar, Trial
+from ecco_jax._parts.protocols import Decision, Flow, Scalar, Trial
+from ecco_jax._parts.traits import Feature, Traits
 from ecco_jax.steppers._rules import bounded, decreases
 
 _MAX_GROWTHS = 100
@@ -30,15 +31,17 @@ class Search(NamedTuple):
 
 @pytree_class
 class Eatss:
-    name: ClassVar = "steppers.eatss"
-    needs: ClassVar = (ERROR,)
-    wary: ClassVar = True
     eta: Scalar
     alpha: Scalar
     beta: Scalar
     c: Scalar
     max_time_step: Scalar
     restarts: bool = dataclasses.field(metadata=STATIC)
+
+    @property
+    def traits(self) -> Traits:
+        needs = (Feature.ERROR,)
+        return Traits(name="steppers.eatss", needs=needs, wary=True, restarts=self.restarts)
 
     def init(self, flow: Flow) -> tuple[Array, Search]:
         point, velocity = flow.point, flow.velocity()

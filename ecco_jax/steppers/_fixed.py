@@ -11,15 +11,16 @@ from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.tree import (
     dtype_of,
 )
-from ecco_jax._parts import Decision, Flow, Scalar, Trial
+from ecco_jax._parts.protocols import Decision, Flow, Scalar, Trial
+from ecco_jax._parts.traits import Traits
 
 
 @pytree_class
 class Fixed:
     """The state counts steps."""
 
-    name: ClassVar = "steppers.fixed"
-    monotone: ClassVar = False
+    traits: ClassVar = Traits(name="steppers.fixed", monotone=False)
+    monotone: ClassVar = False  # For a user's stepper that wraps this one, and passes it on.
     scale: Scalar
     schedule: Callable[[Array], Scalar] | None = dataclasses.field(metadata=STATIC)
 

@@ -13,15 +13,14 @@ from ecco_jax._numerics.tree import (
     select,
     where,
 )
-from ecco_jax._parts import EULER, Decision, Flow, Scalar, Trial
+from ecco_jax._parts.protocols import Decision, Flow, Scalar, Trial
+from ecco_jax._parts.traits import Feature, Traits
 from ecco_jax.steppers._rules import bounded, decreases
 
 
 @pytree_class
 class LineSearch:
-    name: ClassVar = "steppers.line_search"
-    needs: ClassVar = (EULER,)
-    wary: ClassVar = True
+    traits: ClassVar = Traits(name="steppers.line_search", needs=(Feature.EULER,), wary=True)
     c: Scalar
 
     def init(self, flow: Flow) -> tuple[Array, PyTree]:

@@ -11,7 +11,8 @@ from ecco_jax._numerics.tree import (
     typical_size,
     where,
 )
-from ecco_jax._parts import MODEL, Decision, Flow, Trial
+from ecco_jax._parts.protocols import Decision, Flow, Trial
+from ecco_jax._parts.traits import Feature, Traits
 from ecco_jax.steppers._rules import bounded
 
 _GROWTH = 16
@@ -28,9 +29,7 @@ class Caution(NamedTuple):
 
 @pytree_class
 class ModelRatio:
-    name: ClassVar = "steppers.model_ratio"
-    needs: ClassVar = (MODEL,)
-    wary: ClassVar = True
+    traits: ClassVar = Traits(name="steppers.model_ratio", needs=(Feature.MODEL,), wary=True)
 
     def init(self, flow: Flow) -> tuple[Array, Caution]:
         # Even with no curvature, the first step changes no variable by more than 30%.

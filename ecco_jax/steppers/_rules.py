@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ecco_jax._numerics.tree import clip
-from ecco_jax._parts import Scalar, Trial, shortest
+from ecco_jax._parts.protocols import Scalar, Trial, shortest
 
 
 def bounded(time_step: Array) -> Array:

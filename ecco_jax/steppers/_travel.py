@@ -9,7 +9,8 @@ from jax import Array
 
 from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.tree import PyTree, largest, select, typical_size, where
-from ecco_jax._parts import MODEL, Decision, Flow, Trial
+from ecco_jax._parts.protocols import Decision, Flow, Trial
+from ecco_jax._parts.traits import Feature, Traits
 from ecco_jax.steppers._rules import bounded
 
 _GROWTH = 16
@@ -40,10 +41,12 @@ class TravelRatio:
     `boldness` times a cautious one. A sum of squares has no pole to leap, and need not be `wary`.
     """
 
-    name: ClassVar = "the stepper of auto's structured steps"
-    needs: ClassVar = (MODEL,)
     boldness: float = dataclasses.field(metadata=STATIC)
     wary: bool = dataclasses.field(default=False, metadata=STATIC)
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(needs=(Feature.MODEL,), wary=self.wary)
 
     def init(self, flow: Flow) -> tuple[Array, Stride]:
         # Even with no curvature, a step of this Δt changes no variable by over 30% of its size.
@@ -85,8 +88,7 @@ class Overseer:
     Its Δt steers nothing. It repeats `Forecast.travel`, for the history.
     """
 
-    name: ClassVar = "the stepper of auto's separate blocks"
-    needs: ClassVar = (MODEL,)
+    traits: ClassVar = Traits(needs=(Feature.MODEL,))
 
     def init(self, flow: Flow) -> tuple[Array, PyTree]:
         return TravelRatio(1).init(flow)[0], ()

@@ -13,7 +13,7 @@ import scipy.optimize
 import ecco_jax as ecco
 from ecco_jax import controls, integrators, methods, steppers
 from ecco_jax._numerics import dense
-from ecco_jax._parts import Flow
+from ecco_jax._parts.protocols import Flow
 from ecco_jax._problem.tracing import Problem
 from ecco_jax.controls._diagonal import learn_diagonal, start_diagonal
 from ecco_jax.problems import rosenbrock

@@ -1,4 +1,4 @@
-"""The three kinds of part, what passes between them, and `Method`, which joins them."""
+"""The three kinds of part, and what passes between them."""
 
 from typing import Any, NamedTuple, Protocol
 
@@ -7,7 +7,6 @@ import optax
 from jax import Array
 
 from ecco_jax._numerics.box import zeroed
-from ecco_jax._numerics.classes import pytree_class
 from ecco_jax._numerics.tree import PyTree
 from ecco_jax._problem.objective import Objective, Point
 
@@ -32,6 +31,13 @@ class Control(Protocol):
 
     def apply(self, state: PyTree, vector: PyTree) -> PyTree:
         """Z⁻¹ times `vector`."""
+
+
+class MaskingControl(Control, Protocol):
+    """A control with the trait `masks_updates`."""
+
+    def update_if(self, wanted: Array, state: PyTree, old: Point, new: Point) -> PyTree:
+        """`update` if `wanted` holds, else `state`."""
 
 
 class Flow(NamedTuple):
@@ -148,51 +154,3 @@ class Stepper(Protocol):
 
     def judge(self, state: PyTree, trial: Trial) -> Decision:
         """Accept or reject `trial`."""
-
-
-_INTERFACES = {
-    "control": ("init", "update", "apply"),
-    "integrator": ("init", "propose"),
-    "stepper": ("init", "judge"),
-}
-# What one part may list in `needs`, and the part before it in `lacks`.
-DIAGONAL = "a diagonal control"
-ERROR = "an estimate of the truncation error"
-MODEL = "a prediction of the change in f"
-EULER = "a forward Euler step"
-
-
-def part_name(part: object) -> str:
-    """What to call a part in an error."""
-    return getattr(part, "name", type(part).__name__)
-
-
-@pytree_class
-class Method:
-    """A control, an integrator and a stepper. Their numeric settings are its pytree leaves.
-
-    Raises:
-        TypeError: An argument is not the kind of part that its place calls for.
-        ValueError: The parts cannot work together.
-    """
-
-    control: Control
-    integrator: Integrator
-    stepper: Stepper
-
-    def __post_init__(self) -> None:
-        for role, names in _INTERFACES.items():
-            part = getattr(self, role)
-            missing = [name for name in names if not callable(getattr(part, name, None))]
-            if missing or isinstance(part, type):
-                raise TypeError(
-                    f"Method's {role} must be an instance with the methods {', '.join(names)}; "
-                    f"got {part!r}. Call one of the factories in ecco_jax.{role}s."
-                )
-        for giver, taker in (self.control, self.integrator), (self.integrator, self.stepper):
-            for need in getattr(taker, "needs", ()):
-                if need in getattr(giver, "lacks", ()):
-                    raise ValueError(
-                        f"{part_name(taker)} cannot be combined with {part_name(giver)}: "
-                        f"it needs {need}."
-                    )

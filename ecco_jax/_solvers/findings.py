@@ -1,0 +1,67 @@
+"""What is read from an objective before its steps are chosen."""
+
+from typing import NamedTuple
+
+import optax
+
+from ecco_jax._numerics.devices import on_several_devices
+from ecco_jax._numerics.tree import PyTree, explicitly_sharded
+from ecco_jax._problem.objective import Objective
+from ecco_jax._problem.reading.program import Unreadable
+from ecco_jax._problem.reading.sparsity import Sparsity
+from ecco_jax._problem.reading.terms import Terms
+
+# Up to this size no pattern is sought, and dense steps may be taken from the start.
+ALWAYS_DENSE = 16
+
+
+class Findings(NamedTuple):
+    """What `auto` has to go on.
+
+    Attributes:
+        terms: f as a sum of terms, if its program could be read.
+        sparsity: Its patterns, or why none is used.
+    """
+
+    terms: Terms | None
+    sparsity: Sparsity | Exception
+
+    @property
+    def curved(self) -> bool:
+        """Whether Gauss-Newton's curvature differs from the Hessian."""
+        return self.terms is not None and self.terms.curved
+
+    @property
+    def signed(self) -> bool:
+        """Whether f has other terms than squares, so that it may fall without limit."""
+        return self.terms is None or bool(self.terms.others)
+
+
+class Reader(NamedTuple):
+    """Reads objectives within the limits of `ecco_jax.methods.auto`."""
+
+    dense_limit: int
+    memory_limit: int
+
+    def read(self, objective: Objective, x: PyTree) -> Findings:
+        """Read as much of the objective as could change the plan."""
+        structure, size = objective.structure, optax.tree.size(x)
+        if structure is None or not self.dense_limit:
+            return Findings(None, Unreadable("dense_limit is 0"))
+        if isinstance(terms := structure.terms(x), str):
+            return Findings(None, Unreadable(terms))
+        if size <= ALWAYS_DENSE:
+            found: Sparsity | Exception = Unreadable("a dense step is as cheap at this size")
+        elif explicitly_sharded((x, structure.traced)) or (
+            size > self.dense_limit and on_several_devices(x)
+        ):
+            found = Unreadable("a factorisation would gather arrays that are sharded")
+        else:
+            found = structure.sparsity(x, self.memory_limit)
+        if (
+            terms.curved or not isinstance(found, Unreadable)
+        ) and not objective.twice_differentiable():
+            return Findings(None, Unreadable("JAX cannot differentiate fun twice"))
+        if terms.curved and not structure.has_jacobian(x):
+            return Findings(None, Unreadable("a custom_vjp leaves its residuals no forward mode"))
+        return Findings(terms, found)

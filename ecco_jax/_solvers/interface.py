@@ -1,0 +1,85 @@
+"""The one interface of whatever `method=` and `as_optax` take."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, Self
+
+from jax import Array
+
+from ecco_jax._machine.stopping import Limits
+from ecco_jax._machine.trial import Plan
+from ecco_jax._numerics.dense import DENSE_MEMORY_LIMIT
+from ecco_jax._numerics.tree import PyTree
+from ecco_jax._parts.assembly import Assembly
+from ecco_jax._problem.objective import Objective
+from ecco_jax._problem.tracing import Problem
+from ecco_jax._solvers.findings import Reader
+
+
+class BatchLoss(NamedTuple):
+    """`value_fn` as a `Problem`, with its `value` and working `grad` at the parameters."""
+
+    problem: Problem
+    value: Array
+    grad: PyTree
+
+
+class Trainer(Protocol):
+    """A solver as `as_optax` runs it, one step on each batch. Its settings are pytree leaves."""
+
+    @property
+    def state_type(self) -> type:
+        """The class of its states, which have the fields `version`, `time_step` and `error`."""
+
+    def init(self, params: PyTree) -> Any:
+        """The state before any update."""
+
+    def update(
+        self, updates: PyTree, state: Any, params: PyTree, loss: BatchLoss | None
+    ) -> tuple[PyTree, Any]:
+        """The step, and the state after it."""
+
+    def vector(self, state: Any) -> PyTree:
+        """A part of `state` that is shaped like the parameters."""
+
+    def outlined(self, state: Any, leaf: Any) -> Any:
+        """`state`, with `leaf` for each part whose structure follows their dtypes or shapes."""
+
+
+class Solver(abc.ABC):
+    """A `Method`, `auto`, source stepping or a training method. Each is a pytree of settings.
+
+    No entry point asks which of these it has. A solver that cannot serve one says why itself.
+    """
+
+    def for_minimizing(self) -> Self:
+        """This solver, if it can run a solve to its end."""
+        return self
+
+    def for_training(self, on_batches: Callable[[Assembly], Trainer]) -> Trainer:
+        """What `as_optax` runs. `on_batches` makes a trainer of three parts."""
+        raise ValueError(
+            "auto and source stepping plan a whole solve of one fixed objective, so they cannot "
+            "follow a loss that changes with each batch. Use as_optax() or "
+            "as_optax('quasi_newton')."
+        )
+
+    def for_one_circuit(self) -> Self:
+        """The solver whose plans keep to one control and one objective, as the adjoint needs."""
+        return self
+
+    @abc.abstractmethod
+    def plan(self, objective: Objective, x: PyTree, limits: Limits) -> Plan:
+        """Make the choices that depend on the problem."""
+
+    def reader(self) -> Reader | None:
+        """How it reads the objective's program; None if its plan does not depend on that."""
+        return None
+
+    def default_steps(self) -> int:
+        """The default of `max_steps`."""
+        return 20_000
+
+    def matrix_limit(self) -> int:
+        """The most bytes that a dense matrix may take."""
+        return DENSE_MEMORY_LIMIT

@@ -1,0 +1,63 @@
+"""From what a user passes as `method` to a solver."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+from ecco_jax._numerics.checks import check_choice
+from ecco_jax._solvers.interface import Solver
+
+_Settings = ParamSpec("_Settings")
+_Made = TypeVar("_Made", bound=Solver)
+
+# `ecco_jax.methods` imports every factory, so this is full once the package is imported.
+_FACTORIES: dict[str, Callable[..., Solver]] = {}
+
+
+def factory(*forwarded: str) -> Callable[[Callable[_Settings, _Made]], Callable[_Settings, _Made]]:
+    """Let `method=` take the name of a function, for what it makes with its default settings.
+
+    An unknown keyword is answered with the valid ones: the named and the `forwarded`.
+    """
+
+    def decorate(make: Callable[_Settings, _Made]) -> Callable[_Settings, _Made]:
+        parameters = inspect.signature(make).parameters.values()
+        valid = [*(p.name for p in parameters if p.kind is not p.VAR_KEYWORD), *forwarded]
+
+        @functools.wraps(make)
+        def checked(*args: _Settings.args, **settings: _Settings.kwargs) -> _Made:
+            for name in settings.keys() - valid:
+                raise TypeError(
+                    f"{make.__name__} has no setting {name!r}; it takes {', '.join(valid)}."
+                )
+            return make(*args, **settings)
+
+        _FACTORIES[make.__name__] = make
+        return checked
+
+    return decorate
+
+
+@functools.cache
+def _by_name(name: str) -> Solver:
+    check_choice("method", name, sorted(_FACTORIES))
+    return _FACTORIES[name]()
+
+
+def look_up(method: str | Solver) -> Solver:
+    """The solver that `method` is, or is the name of."""
+    if isinstance(method, str):
+        return _by_name(method)
+    if not isinstance(method, Solver):
+        hint = " Call the factory: add ()." if callable(method) else ""
+        raise TypeError(
+            f"method must be a name ({', '.join(sorted(_FACTORIES))}), the result of a factory in "
+            f"ecco_jax.methods, or an ecco_jax.Method; got {method!r}.{hint}"
+        )
+    return method
+
+
+def resolve(method: str | Solver) -> Solver:
+    """The same, for a solve that runs to its end."""
+    return look_up(method).for_minimizing()
