@@ -1,5 +1,6 @@
 """A call to `minimize`, `init` or `step`, checked and split for `jit`."""
 
+import contextlib
 import dataclasses
 import functools
 import types
@@ -18,11 +19,13 @@ from ecco_jax._problem.layout import working_dtype
 from ecco_jax._problem.modules import Rest
 from ecco_jax._problem.partition import Skeleton, is_array, is_numeric, partition
 from ecco_jax._problem.reuse import cache
+from ecco_jax._problem.traced import Mode
 from ecco_jax._problem.tracing import Problem
 from ecco_jax._solvers.findings import ALWAYS_DENSE
 from ecco_jax._solvers.interface import Solver
 
 _Result = TypeVar("_Result")
+_Types = frozenset[type]
 
 
 def in_dtype(settings: PyTree, dtype: np.dtype) -> PyTree:
@@ -120,8 +123,8 @@ def submit(
     leaves = jax.tree.leaves(x)
     patterns = method.reader() is not None and sum(leaf.size for leaf in leaves) > ALWAYS_DENSE
 
-    def prepare(traced: Callable[[object], bool]) -> tuple[Request, cache.Found]:
-        arrays, args_skeleton = partition(args, traced)
+    def find(fixed: _Types) -> tuple[cache.Found, Request]:
+        arrays, args_skeleton = partition(args, lambda a: is_numeric(a) and type(a) not in fixed)
 
         def bound(x: PyTree, arrays: list[Any]) -> Any:
             fun, rest = own_skeleton.fill(arrays[: len(own)])
@@ -135,26 +138,33 @@ def submit(
             patterns=patterns,
             alone=alone,
         )
-        return Request(own + arrays + found.closed, settings, found.lease.shared, skeleton), found
-
-    def forward_only(request: Request) -> bool:
-        return request.program.traced.needs_forward_mode(leaves, request.constants)
+        return found, Request(own + arrays + found.closed, settings, found.lease.shared, skeleton)
 
     # What was found is held until the call returns, since the compiled code goes with it.
-    numbers = {type(leaf) for leaf in jax.tree.leaves(args) if not is_array(leaf)}
-    try:
-        request, _held = prepare(is_numeric)
-        if int in numbers and forward_only(request):
-            # A loop whose length is in args has reverse mode once that is known.
-            other, _also_held = prepare(lambda leaf: is_numeric(leaf) and type(leaf) is not int)
-            request = request if forward_only(other) else other
-        return compiled(request)
-    except (TypeError, ValueError, IndexError):
-        if numbers.isdisjoint((int, float, complex)):
-            raise
-    # A Python number in args may be a shape or decide an `if`. Trace with its value instead.
-    request, _held = prepare(is_array)
+    _held, request = _with_fewest_fixed(find, args, leaves)
     return compiled(request)
+
+
+def _with_fewest_fixed(
+    find: Callable[[_Types], tuple[cache.Found, Request]], args: tuple[Any, ...], x: list[Any]
+) -> tuple[cache.Found, Request]:
+    """`find(fixed)`, where `fixed` has the types of the Python numbers that are not to be traced.
+
+    A traced number can change with no compilation. But one may be a shape, decide an `if`, or be
+    the length of a loop, which has reverse mode only if that is known. Nothing shows this but a
+    try, and the user's code may answer a tracer with any exception. A fault of its own comes again
+    with every number fixed, and is raised from there.
+    """
+    numbers = frozenset(map(type, jax.tree.leaves(args))) & {int, float, complex}
+    forward = None
+    for fixed in dict.fromkeys([frozenset(), numbers & {int}] if numbers else []):
+        with contextlib.suppress(Exception):
+            _, request = found = find(fixed)
+            mode = request.program.traced.find_mode(x, request.constants)
+            if mode is Mode.REVERSE:
+                return found
+            forward = forward or (found if mode is Mode.FORWARD else None)
+    return forward or find(numbers)
 
 
 def _owner(fun: Any) -> object:

@@ -172,7 +172,7 @@ def _brought_inside(plan: Plan, objective: Objective, run: Run, limits: Limits) 
         return run
 
     def restart(run: Run) -> Run:
-        point = objective.recounted().evaluate(run.point.x)
+        point = objective.at(run.point.x)
         return plan.start(objective, run._replace(point=point, nfev=run.nfev + 1), limits)
 
     outside = largest(lambda each: each, objective.box.outside(run.point.x))

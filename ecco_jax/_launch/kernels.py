@@ -13,7 +13,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
 from ecco_jax._launch import eligible, programs
-from ecco_jax._numerics.jaxprs import opened, variables
+from ecco_jax._numerics.jaxprs import constants_of, opened, variables
 
 # A kernel stops XLA from fusing and folding across its edge, which only this many operations repay.
 _FEWEST = 12
@@ -41,7 +41,7 @@ class Gatherer:
         """The outputs of `program`."""
         # XLA could not drop what a kernel reads, such as the gradient that a product repeats.
         jaxpr = programs.pruned(opened(program))
-        values = dict(zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True))
+        values = dict(zip(jaxpr.constvars, constants_of(program), strict=True))
         values.update(zip(jaxpr.invars, operands, strict=True))
         groups = self._groups(jaxpr)
         reads = [variables(var for each in group for var in each.invars) for group in groups]

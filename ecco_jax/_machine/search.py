@@ -162,7 +162,7 @@ class Search:
     def _lap(self, carry: tuple[_State, Point]) -> tuple[_State, Point]:
         state, best = carry
         x = self._restore(optax.tree.add(self._here.x, state.move))
-        new = self._objective.recounted().evaluate(x)
+        new = self._objective.at(x)
         probe = self._probe(new)
         stages = self._after_jiggle, self._after_direction, self._after_step
         later = switch(

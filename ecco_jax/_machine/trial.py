@@ -240,8 +240,7 @@ def attempt(
 ) -> tuple[Run, Monitor, Parts]:
     """One trial."""
     run, monitor, parts = carry
-    objective, old = objective.recounted(), run.point
-    objective.allowance = work_left(run, limits)
+    objective, old = objective.recounted(work_left(run, limits)), run.point
     flow = Flow(objective, method.control, parts.control, old)
     proposal = method.integrator.propose(flow, parts.integrator, parts.time_step)
     _check_proposal(method, proposal)

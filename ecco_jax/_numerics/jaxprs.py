@@ -1,6 +1,6 @@
 """What every reader of traced programs needs."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from jax.extend import core
@@ -9,6 +9,11 @@ from jax.extend import core
 def opened(program: Any) -> Any:
     """The jaxpr of a program, without its constants."""
     return getattr(program, "jaxpr", program)
+
+
+def constants_of(program: Any) -> Sequence[Any]:
+    """The values of its `constvars`. A bare jaxpr has none."""
+    return getattr(program, "consts", ())
 
 
 def variables(atoms: Iterable[Any]) -> list[Any]:

@@ -15,13 +15,13 @@ from ecco_jax._machine.status import Status
 from ecco_jax._machine.stopping import Limits
 from ecco_jax._machine.trial import Parts, Run
 from ecco_jax._numerics.classes import pytree_class
-from ecco_jax._numerics.tree import PyTree, dot, select, where
+from ecco_jax._numerics.tree import PyTree, select, where
 from ecco_jax._optax.batch import RIGHT_CALL, as_updates
 from ecco_jax._parts.assembly import Assembly
 from ecco_jax._parts.protocols import Control, Flow
 from ecco_jax._parts.traits import traits_of
 from ecco_jax._problem.layout import Layout
-from ecco_jax._problem.objective import Objective, Point
+from ecco_jax._problem.objective import Objective, Point, Source
 from ecco_jax._problem.partition import is_array, partition
 from ecco_jax._problem.tracing import Problem
 from ecco_jax._solvers.interface import BatchLoss
@@ -98,16 +98,6 @@ def _looks_ahead(method: Assembly) -> bool:
     return traits_of(method.stepper).monotone or not blind
 
 
-def _tilted(objective: Objective, origin: PyTree, source: PyTree) -> Objective:
-    """The objective with a constant current `source` added: f(x) + sourceᵀ(x - origin)."""
-    return objective._adjusted(lambda point: _tilt(point, origin, source), source)
-
-
-def _tilt(point: Point, origin: PyTree, source: PyTree) -> Point:
-    value = point.value + dot(source, optax.tree.sub(point.x, origin))
-    return Point(point.x, value, optax.tree.add(point.grad, source))
-
-
 def _search(
     method: Assembly, objective: Objective, point: Point, state: SearchState
 ) -> tuple[Run, Parts]:
@@ -147,15 +137,15 @@ def _replay(method: Assembly, objective: Objective, point: Point, run: Run, part
 
 
 def _step(
-    method: Assembly, loss: BatchLoss, point: Point, source: PyTree, state: SearchState
+    method: Assembly, loss: BatchLoss, point: Point, current: PyTree, state: SearchState
 ) -> tuple[Run, Parts]:
-    """`_search` on the tilted loss. Its derivative holds Δt and the capacitors fixed."""
+    """`_search` with a source of `current` on. Its derivative holds Δt and the capacitors fixed."""
     settings, skeleton = partition(method, is_array)
     problem = loss.problem.bare()
 
     def unpack(inputs: tuple[Any, ...]) -> tuple[Assembly, Objective, Point]:
-        settings, constants, point, source = inputs
-        objective = _tilted(problem.objective(point.x, constants), point.x, source)
+        settings, constants, point, current = inputs
+        objective = problem.objective(point.x, constants).driven_by(Source(current, point.x))
         return skeleton.fill(settings), objective, point
 
     @jax.custom_jvp
@@ -177,7 +167,7 @@ def _step(
         run_dot = run_dot._replace(point=run_dot.point._replace(x=x))
         return result, (run_dot, after_dot._replace(integrator=memory), before_dot)
 
-    return search((settings, loss.problem.constants, point, source), state)[:2]
+    return search((settings, loss.problem.constants, point, current), state)[:2]
 
 
 @pytree_class
@@ -229,11 +219,11 @@ class Search:
         grad = optax.tree.cast_like(Layout(updates).to_working(updates), x)
         # What clipping, decay or averaging did to the gradient acts on the whole step as a source,
         # so that every trial is judged on one smooth function.
-        source = optax.tree.sub(grad, loss.grad)
+        source = Source(optax.tree.sub(grad, loss.grad), x)
         method = in_dtype(self.method, layout.dtype)
-        run, parts = _step(method, loss, Point(x, loss.value, grad), source, state)
+        run, parts = _step(method, loss, Point(x, loss.value, grad), source.current, state)
         assert run.last is not None
-        end, moved = _tilt(run.point, x, optax.tree.scale(-1, source)), run.nit > 0
+        end, moved = source.taken_from(run.point), run.nit > 0
         new = state._replace(
             steps=optax.safe_increment(state.steps),
             time_step=run.last.time_step,

@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from ecco_jax._numerics import dense
 from ecco_jax._numerics.box import Box, zeroed
-from ecco_jax._numerics.tree import PyTree
+from ecco_jax._numerics.tree import PyTree, dot
 from ecco_jax._problem.structure import Structure
 
 # The largest count of steps or work, which is kept in int32.
@@ -67,17 +68,41 @@ class Precision(NamedTuple):
         return jax.tree.map(lambda g, x, eps: eps * jnp.abs(g * x), point.grad, point.x, self.x)
 
 
+class Source(NamedTuple):
+    """A constant `current` into the nodes. It adds `strength` currentᵀ(x - `origin`) to f."""
+
+    current: PyTree
+    origin: PyTree
+    strength: Array | int = 1
+
+    def added_to(self, point: Point) -> Point:
+        """The point with the source on."""
+        work = self.strength * dot(self.current, optax.tree.sub(point.x, self.origin))
+        # With no strength f must stay as it is, even where the work overflows.
+        value = point.value + jnp.where(self.strength == 0, 0, work).astype(point.value.dtype)
+        grad = optax.tree.add_scale(point.grad, self.strength, self.current)
+        return point._replace(value=value, grad=grad)
+
+    def taken_from(self, point: Point) -> Point:
+        """The inverse of `added_to`."""
+        return self._replace(strength=-self.strength).added_to(point)
+
+
 class Objective:
     """Evaluates f and its derivatives on working vectors, and counts the work.
 
-    A working vector is a pytree of real arrays of one dtype. `evaluate` and `hvp` count
-    themselves as they are traced. Work inside a part's own `lax` loop or branch goes through
-    `linearize` or `hessian`, which do not, and is reported with `charge` from outside it.
+    A working vector is a pytree of real arrays of one dtype. `evaluate` and `hvp` count themselves
+    as they are traced, so they cannot be called in a part's own `lax` loop or branch. `at`,
+    `linearize` and `hessian` can. Their work is added up as a value, and reported by one `charge`.
+
+    The counts are the only state that changes here. They cannot be results of the parts instead: a
+    user's part calls `evaluate`, or one of our parts, and hands on nothing but a point or a state.
 
     Attributes:
         structure: What can be read from f's program, or None if it has none that JAX can see.
         source: The gradient of a linear term that has been added to that program, or None.
         box: The bounds, or None. Each is a diode, which clamps a node that the flow pushes on it.
+        allowance: The work that is left for a trial which can choose how much to do.
     """
 
     def __init__(
@@ -97,13 +122,12 @@ class Objective:
         self.box: Box | None = None
         self.evaluations: Array | int = 0
         self.products: Array | int = 0
-        # The work that is left for a trial which can choose how much to do.
         self.allowance: Array | int = UNLIMITED
 
-    def recounted(self) -> "Objective":
+    def recounted(self, allowance: Array | int = UNLIMITED) -> "Objective":
         """The same function with its counts at zero, for one traced region."""
         fresh = copy.copy(self)
-        fresh.evaluations, fresh.products, fresh.allowance = 0, 0, UNLIMITED
+        fresh.evaluations, fresh.products, fresh.allowance = 0, 0, allowance
         return fresh
 
     def within(self, box: Box | None) -> "Objective":
@@ -111,6 +135,13 @@ class Objective:
         bounded = self.recounted()
         bounded.box = None if box is None else box.mended()
         return bounded
+
+    def driven_by(self, source: Source) -> "Objective":
+        """The function with `source` on."""
+        driven = self.recounted()
+        driven._evaluate = lambda x: source.added_to(self._evaluate(x))
+        driven.source = optax.tree.scale(source.strength, source.current)
+        return driven
 
     def clamped(self, point: Point) -> Point:
         """A point of the objective's own, as the parts see it."""
@@ -128,12 +159,6 @@ class Objective:
         """x + `step`, so far as the bounds allow."""
         return jax.tree.map(jnp.add, x, step) if self.box is None else self.box.moved(x, step)
 
-    def _adjusted(self, adjust: Callable[[Point], Point], source: PyTree) -> "Objective":
-        """The function whose points are `adjust` of this one's, which adds `source` to g."""
-        adjusted = self.recounted()
-        adjusted._evaluate, adjusted.source = lambda x: adjust(self._evaluate(x)), source
-        return adjusted
-
     def charge(self, evaluations: Array | int = 0, products: Array | int = 0) -> None:
         """Count evaluations and Hessian-vector products."""
         self.evaluations += evaluations
@@ -142,6 +167,10 @@ class Objective:
     def evaluate(self, x: PyTree) -> Point:
         """Value and gradient at `x`, which is first clipped, and rounded to the user's dtypes."""
         self.charge(evaluations=1)
+        return self.at(x)
+
+    def at(self, x: PyTree) -> Point:
+        """The same, not counted."""
         if self.box is None:
             return self._evaluate(x)
         point = self.clamped(self._evaluate(self.box.confine(x)))
@@ -155,12 +184,7 @@ class Objective:
         return self.linearize(x)(vector)
 
     def linearize(self, x: PyTree) -> Callable[[PyTree], PyTree]:
-        """The map from v to Hv at `x`. Not counted."""
-        if not self.twice_differentiable():
-            raise TypeError(
-                "This needs second derivatives, and JAX cannot differentiate fun twice. "
-                "Minimise with method='quasi_newton' or 'auto', which need only jax.grad(fun)."
-            )
+        """The map from v to Hv at `x`. Not counted. It raises unless `twice_differentiable`."""
         return self._linearize(x)
 
     def hessian(self, x: PyTree) -> Array:

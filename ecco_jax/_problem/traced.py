@@ -1,6 +1,7 @@
 """The user's function as a jaxpr: traced, and checked."""
 
 import dataclasses
+import enum
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -19,6 +20,14 @@ from ecco_jax._problem.partition import is_numeric
 NO_RULE = (TypeError, ValueError, NotImplementedError)
 
 
+class Mode(enum.Enum):
+    """How JAX can differentiate a program. `FORWARD` means that it has no reverse mode."""
+
+    REVERSE = enum.auto()
+    FORWARD = enum.auto()
+    NEITHER = enum.auto()
+
+
 @dataclasses.dataclass(eq=False)
 class Traced:
     """A program from the leaves of x and some constants to the value and the leaves of aux.
@@ -31,7 +40,7 @@ class Traced:
         closed: How many the function closed over. They are the first inputs of `jaxpr`.
         outputs: The structure of (value, aux).
         axes: The axes of an enclosing `shard_map` along which the value differs.
-        forward_only: What `needs_forward_mode` has found, or None until it is asked.
+        mode: What `find_mode` has found, or None until it is asked.
     """
 
     jaxpr: Any
@@ -39,7 +48,7 @@ class Traced:
     closed: int
     outputs: Any
     axes: frozenset[Any]
-    forward_only: bool | None = None
+    mode: Mode | None = None
 
     @property
     def value_dtype(self) -> Any:
@@ -52,8 +61,8 @@ class Traced:
         inputs = *constants[start:end], *x, *constants[:start], *constants[end:]
         return jax.core.eval_jaxpr(self.jaxpr, [], *inputs)
 
-    def needs_forward_mode(self, x: Sequence[Any], constants: Sequence[Any]) -> bool:
-        """Whether the value has a derivative in x by forward mode, and none by reverse mode."""
+    def find_mode(self, x: Sequence[Any], constants: Sequence[Any]) -> Mode:
+        """How the value can be differentiated in x."""
 
         def value(x: Sequence[Any], constants: Sequence[Any]) -> Array:
             return self.run(vary(x, self.axes), constants)[0]
@@ -61,11 +70,10 @@ class Traced:
         def slope(x: Sequence[Any], constants: Sequence[Any]) -> Array:
             return jax.jvp(functools.partial(value, constants=constants), (x,), (x,))[1]
 
-        if self.forward_only is None:
-            self.forward_only = not can_lower(jax.grad(value), x, constants) and can_lower(
-                slope, x, constants
-            )
-        return self.forward_only
+        if self.mode is None:
+            ways = (Mode.REVERSE, jax.grad(value)), (Mode.FORWARD, slope)
+            self.mode = next((m for m, way in ways if can_lower(way, x, constants)), Mode.NEITHER)
+        return self.mode
 
 
 def _value_and_aux(output: Any, has_aux: bool) -> tuple[Array, PyTree]:

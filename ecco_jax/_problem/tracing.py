@@ -16,7 +16,7 @@ from ecco_jax._problem import forward
 from ecco_jax._problem.layout import Layout
 from ecco_jax._problem.objective import Objective, Point, Precision
 from ecco_jax._problem.structure import Reading, Structure
-from ecco_jax._problem.traced import NO_RULE, Traced, can_lower, trace
+from ecco_jax._problem.traced import NO_RULE, Mode, Traced, can_lower, trace
 
 
 class Problem:
@@ -35,7 +35,7 @@ class Problem:
         cls, traced: Traced, constants: list[Any], x: PyTree, inert: Sequence[bool] = ()
     ) -> "Problem":
         """The problem of a program that is at hand. No derivative is taken in `inert` constants."""
-        traced.needs_forward_mode(jax.tree.leaves(x), constants)
+        traced.find_mode(jax.tree.leaves(x), constants)
         problem = cls.__new__(cls)
         problem._adopt(traced, constants, x, inert)
         return problem
@@ -55,12 +55,12 @@ class Problem:
     @property
     def forward_only(self) -> bool:
         """Whether `fun` lacks reverse mode. It is known from `of`, or once a gradient is needed."""
-        return bool(self._traced.forward_only)
+        return self._traced.mode is Mode.FORWARD
 
     def _find_mode(self, vector: PyTree, constants: list[Array]) -> None:
-        if self._traced.forward_only is None:
+        if self._traced.mode is None:
             leaves = jax.tree.leaves(self.layout.to_user(vector))
-            self._traced.needs_forward_mode(leaves, self._all(constants))
+            self._traced.find_mode(leaves, self._all(constants))
 
     def start(self, x0: PyTree) -> PyTree:
         """The working vector that a solve from `x0` begins at."""
@@ -158,11 +158,19 @@ class Problem:
                 self._twice = _has_derivative(gradient, vector)
             return self._twice
 
+        def linearize(x: PyTree) -> Callable[[PyTree], PyTree]:
+            if not twice_differentiable():
+                raise TypeError(
+                    "This needs second derivatives, and JAX cannot differentiate fun twice. "
+                    "Minimise with method='quasi_newton' or 'auto', which need only jax.grad(fun)."
+                )
+            return jax.linearize(gradient, x)[1]
+
         # A wide loss of narrow parameters is usually computed in the narrow type.
         eps = max(float(jnp.finfo(self.value_dtype).eps), float(jnp.finfo(self.layout.dtype).eps))
         return Objective(
             lambda x: evaluate(x, constants),
-            lambda x: jax.linearize(gradient, x)[1],
+            linearize,
             Precision(eps, self.layout.eps),
             twice_differentiable,
             Structure(self._reading, constants, self.forward_only),

@@ -61,7 +61,7 @@ def _objective(eps: float, second_order: bool) -> Objective:
             )
         return lambda vector: ask(jax.ShapeDtypeStruct(x.shape, x.dtype), x, vector)
 
-    return Objective(evaluate, linearize, Precision(eps, eps), lambda: True)
+    return Objective(evaluate, linearize, Precision(eps, eps), lambda: second_order)
 
 
 @functools.lru_cache(32)
@@ -72,11 +72,8 @@ def _stage(
 
     def prepare(x: Array, settings: list[Any]) -> tuple[Plan, Objective, Limits]:
         method, limits = skeleton.fill(settings)
-        # The plan is told the truth. A method that asks anyway gets the error of `linearize`.
-        known = _objective(eps, second_order)
-        known.twice_differentiable = lambda: second_order
         objective = _objective(eps, second_order).within(limits.box)
-        return method.plan(known, x, limits), objective, limits
+        return method.plan(objective, x, limits), objective, limits
 
     def start(x: Array, settings: list[Any]) -> Run:
         plan, objective, limits = prepare(x, settings)

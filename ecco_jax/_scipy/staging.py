@@ -4,6 +4,9 @@ A callback runs inside XLA's runtime: there an exception is wrapped and logged, 
 arrive, and a function that itself uses JAX can wait for ever on the thread that it occupies. So the
 traced program is cut at each `ask`. The pieces between are compiled, the loops and branches around
 an `ask` run in Python, and the host answers by an ordinary call, with the caller's JAX settings.
+
+So a part may evaluate f inside any call, loop, branch or linear solve of JAX, and may have
+callbacks of its own.
 """
 
 import contextlib
@@ -15,17 +18,20 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from ecco_jax._numerics.jaxprs import variables
+from ecco_jax._numerics.jaxprs import constants_of, opened, variables
 from ecco_jax._numerics.tree import PyTree
 from ecco_jax._problem.reading.program import scan_counts
 
 Host = Callable[..., Sequence[Any]]
 _Routine = Callable[[Host, Sequence[Any]], Sequence[Any]]
+# It tells an `ask` from any other callback.
+_SCOPE = "ecco_jax_ask"
 
 
 def ask(shapes: PyTree, *operands: Any) -> PyTree:
     """`host(*operands)`, inside a staged function. Each `vmap` adds an axis to every operand."""
-    return jax.pure_callback(_unstaged, shapes, *operands, vmap_method="expand_dims")
+    with jax.named_scope(_SCOPE):
+        return jax.pure_callback(_unstaged, shapes, *operands, vmap_method="expand_dims")
 
 
 def stage(function: Callable[..., PyTree], *like: PyTree) -> tuple[Callable[..., PyTree], PyTree]:
@@ -53,7 +59,7 @@ def _own_settings() -> Iterator[None]:
 
 def _asks(equation: Any) -> bool:
     if equation.primitive.name == "pure_callback":
-        return True
+        return _SCOPE in str(equation.source_info.name_stack)
     inner = core.jaxprs_in_params(equation.params)
     return any(_asks(each) for program in inner for each in program.eqns)
 
@@ -63,8 +69,8 @@ def _constant(literal: Any) -> np.ndarray:
 
 
 def _routine(closed: Any) -> _Routine:
-    """A closed jaxpr as a sequence of compiled pieces and Python steps."""
-    program = closed.jaxpr
+    """A program as a sequence of compiled pieces and Python steps."""
+    program = opened(closed)
     groups = [(asks, list(group)) for asks, group in itertools.groupby(program.eqns, _asks)]
     pieces: list[tuple[_Routine, Sequence[Any], Sequence[Any]]] = []
     needed = set(variables(program.outvars))
@@ -82,7 +88,7 @@ def _routine(closed: Any) -> _Routine:
 
     def run(host: Host, arguments: Sequence[Any]) -> Sequence[Any]:
         names = [*program.constvars, *program.invars]
-        values = dict(zip(names, [*closed.consts, *arguments], strict=True))
+        values = dict(zip(names, [*constants_of(closed), *arguments], strict=True))
 
         def look_up(atoms: Sequence[Any]) -> list[Any]:
             return [_constant(a) if isinstance(a, core.Literal) else values[a] for a in atoms]
@@ -109,8 +115,6 @@ def _in_python(equation: Any) -> _Routine:
     name, params = equation.primitive.name, equation.params
     if name == "pure_callback":
         return lambda host, arguments: host(*[np.asarray(each) for each in arguments])
-    if name == "jit":
-        return _routine(params["jaxpr"])
     if name == "cond":
         branches = [_routine(branch) for branch in params["branches"]]
         return lambda host, arguments: branches[np.asarray(arguments[0])](host, arguments[1:])
@@ -118,7 +122,19 @@ def _in_python(equation: Any) -> _Routine:
         return _while(params)
     if name == "scan":
         return _scan(equation)
-    raise NotImplementedError(f"scipy_method cannot evaluate the objective inside {name}.")
+    if name == "custom_linear_solve":
+        return _linear_solve(params)
+    # All else that holds a program is a call of it: jit, checkpoint, and custom rules of any kind.
+    (called,) = (each for each in params.values() if isinstance(opened(each), core.Jaxpr))
+    return _routine(called)
+
+
+def _linear_solve(params: dict[str, Any]) -> _Routine:
+    """Its operands are the constants of each of its programs, and then the right-hand side."""
+    solve, counts = _routine(params["jaxprs"].solve), params["const_lengths"]
+    first = counts.matvec + counts.vecmat
+    own, rhs = slice(first, first + counts.solve), slice(sum(counts), None)
+    return lambda host, arguments: solve(host, [*arguments[own], *arguments[rhs]])
 
 
 def _while(params: dict[str, Any]) -> _Routine:

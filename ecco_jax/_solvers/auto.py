@@ -116,4 +116,4 @@ class Auto(Solver):
 def _cost(objective: Objective, x: PyTree) -> Cost:
     if objective.structure is None:
         return UNSEEN
-    return cost_of(jax.make_jaxpr(objective.recounted().evaluate)(x))
+    return cost_of(jax.make_jaxpr(objective.at)(x))

@@ -1,9 +1,9 @@
 """Source stepping: a homotopy that turns off, in stages, a source that holds x at its start."""
 
+import dataclasses
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from ecco_jax._machine import trial as machine
@@ -13,10 +13,10 @@ from ecco_jax._machine.trial import Plan, Run
 from ecco_jax._numerics.checks import check_range
 from ecco_jax._numerics.classes import pytree_class
 from ecco_jax._numerics.devices import when, while_loop
-from ecco_jax._numerics.tree import PyTree, dot, max_abs, select
+from ecco_jax._numerics.tree import PyTree, dtype_of, max_abs, select
 from ecco_jax._parts.assembly import Assembly
 from ecco_jax._parts.protocols import Scalar
-from ecco_jax._problem.objective import Objective, Point, unclamped
+from ecco_jax._problem.objective import Objective, Point, Source, unclamped
 from ecco_jax._solvers.findings import Reader
 from ecco_jax._solvers.interface import Solver
 from ecco_jax._solvers.registry import resolve
@@ -35,16 +35,6 @@ class Homotopy(NamedTuple):
     stage: Array
     stage_end: Array
     inner: Run
-
-
-def _shift(point: Point, memory: Homotopy, strength: Array) -> Point:
-    """The point on f(x) - strength g₀ᵀ(x - x₀); a negative strength undoes it."""
-    work = dot(memory.source, optax.tree.sub(point.x, memory.origin))
-    off = strength == 0
-    value = jnp.where(off, point.value, point.value - (strength * work).astype(point.value.dtype))
-    return point._replace(
-        value=value, grad=optax.tree.add_scale(point.grad, -strength, memory.source)
-    )
 
 
 @pytree_class
@@ -94,7 +84,8 @@ def source_stepping(method: str | Solver = "auto", step: Scalar = 0.1) -> Source
     return SourceStepping(resolve(method), step)
 
 
-class _Stages(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Stages:
     """The plan that runs the `inner` one in stages.
 
     Each lap of the loop is one step of the inner method, so that the run's point, history and best
@@ -112,10 +103,12 @@ class _Stages(NamedTuple):
     def summary(self) -> str:
         return f"in each stage of source stepping, {self.inner.summary}"
 
-    def _strength(self, stage: Array, like: Array) -> Array:
-        """1 - γ, exactly zero from the last stage on."""
-        strength = 1 - stage.astype(like.dtype) * self.step
-        return jnp.where(strength > 1e-3 * self.step, strength, 0).astype(like.dtype)
+    def _source(self, memory: Homotopy) -> Source:
+        """It has the strength γ - 1, which is exactly zero from the last stage on."""
+        dtype = dtype_of(memory.source)
+        left = 1 - memory.stage.astype(dtype) * self.step
+        left = jnp.where(left > 1e-3 * self.step, left, 0).astype(dtype)
+        return Source(memory.source, memory.origin, -left)
 
     def start(self, objective: Objective, run: Run, limits: Limits) -> Run:
         point = run.point
@@ -131,22 +124,17 @@ class _Stages(NamedTuple):
 
     def resume(self, objective: Objective, run: Run, limits: Limits) -> Run:
         memory: Homotopy = run.memory
-        strength = self._strength(memory.stage, max_abs(memory.source))
-        inner = self.inner.resume(self._shifted(objective, memory, strength), memory.inner, limits)
+        inner = self.inner.resume(objective.driven_by(self._source(memory)), memory.inner, limits)
         return run._replace(memory=memory._replace(inner=inner))
 
     def _begin_stage(
         self, objective: Objective, run: Run, memory: Homotopy, point: Point, limits: Limits
     ) -> Homotopy:
-        strength = self._strength(memory.stage, max_abs(point.grad))
-        point = objective.clamped(_shift(unclamped(point), memory, strength))
+        source = self._source(memory)
+        point = objective.clamped(source.added_to(unclamped(point)))
         inner = Run(point, run.status, run.nit, run.nfev, run.nhev, ())
-        inner = self.inner.start(self._shifted(objective, memory, strength), inner, limits)
+        inner = self.inner.start(objective.driven_by(source), inner, limits)
         return memory._replace(inner=inner._replace(best=None), stage_end=run.nit + _STAGE_STEPS)
-
-    def _shifted(self, objective: Objective, memory: Homotopy, strength: Array) -> Objective:
-        source = optax.tree.scale(-strength, memory.source)
-        return objective._adjusted(lambda point: _shift(point, memory, strength), source)
 
     def advance(self, objective: Objective, run: Run, limits: Limits, until: Array) -> Run:
         def lap(run: Run) -> Run:
@@ -156,20 +144,17 @@ class _Stages(NamedTuple):
 
     def _lap(self, objective: Objective, run: Run, limits: Limits) -> Run:
         memory: Homotopy = run.memory
-        pull = max_abs(memory.source)
-        strength = self._strength(memory.stage, pull)
+        pull, source = max_abs(memory.source), self._source(memory)
         inner = memory.inner._replace(last=machine.first_record(memory.inner))
-        inner = self.inner.advance(
-            self._shifted(objective, memory, strength), inner, limits, run.nit + 1
-        )
+        inner = self.inner.advance(objective.driven_by(source), inner, limits, run.nit + 1)
         moved = inner.nit > run.nit
-        point = objective.clamped(_shift(unclamped(inner.point), memory, -strength))
+        point = objective.clamped(source.taken_from(unclamped(inner.point)))
         assert inner.last is not None
         record = inner.last._replace(fun=point.value, grad_norm=max_abs(point.grad))
         run = run._replace(point=point, nit=inner.nit, nfev=inner.nfev, nhev=inner.nhev)
         # An early stage's status counts only if f itself, and not just the source's work, plunged.
         plunged = (inner.status == Status.UNBOUNDED) & (point.value < inner.point.value / 2)
-        early = (strength > 0) & ~plunged
+        early = (source.strength < 0) & ~plunged
         run = machine.remember(run, record, moved)._replace(
             status=select(early, Status.RUNNING, inner.status),
             memory=memory._replace(inner=inner._replace(last=None)),
@@ -181,7 +166,7 @@ class _Stages(NamedTuple):
             # A stage that ran away from its steady state is undone, back to the lowest f so far.
             assert run.best is not None
             lost = ~solved & (max_abs(run.point.grad) > pull) | (inner.status == Status.UNBOUNDED)
-            point = objective.recounted().evaluate(select(lost, run.best.x, run.point.x))
+            point = objective.at(select(lost, run.best.x, run.point.x))
             run = run._replace(point=point, nfev=run.nfev + 1)
             later = run.memory._replace(stage=memory.stage + 1)
             later = self._begin_stage(objective, run, later, point, limits)

@@ -127,7 +127,7 @@ def _replay(request: Request, x0: PyTree, solution: Solution) -> Adjoint:
         state, point, rows = carry
         x = layout.to_working(jax.tree.map(lambda column: column[k], history.x))
         flow = Flow(objective.recounted(), control, state, point)
-        flow = flow.move(flow.objective.evaluate(x), history.time_step[k])
+        flow = flow.move(objective.at(x), history.time_step[k])
         rows = jax.tree.map(lambda column, row: column.at[k].set(row), rows, row_of(flow))
         return flow.state, flow.point, rows
 

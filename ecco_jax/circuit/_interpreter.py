@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
-from ecco_jax._numerics.jaxprs import opened
+from ecco_jax._numerics.jaxprs import constants_of, opened
 from ecco_jax._problem.reading.program import scan_counts
 from ecco_jax.circuit import _arrays
 from ecco_jax.circuit._arrays import aval, is_symbolic, scalars
@@ -29,7 +29,7 @@ class Interpreter:
     def run(self, program: Any, inputs: Sequence[Any]) -> list[Any]:
         """The outputs of a jaxpr, closed or not."""
         jaxpr = opened(program)
-        values = dict(zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True))
+        values = dict(zip(jaxpr.constvars, constants_of(program), strict=True))
         values.update(zip(jaxpr.invars, inputs, strict=True))
 
         def read(var: Any) -> Any:

@@ -18,7 +18,7 @@ from ecco_jax._numerics.krylov import Krylov, conjugate_gradients
 from ecco_jax._numerics.tree import PyTree, clip, dot, dtype_of, finite, max_abs, select, sums
 from ecco_jax._parts.protocols import Flow, Proposal, Scalar
 from ecco_jax._parts.traits import Feature, Traits
-from ecco_jax._problem.objective import Point, whole_gradient
+from ecco_jax._problem.objective import whole_gradient
 from ecco_jax.integrators._diodes import Model, Settled, settle
 
 # The size of the disturbance that tips a solve off a ridge, relative to the gradient.
@@ -86,10 +86,7 @@ class DenseImplicit:
             step, passive, valid, push = _within_bounds(flow, matrix, push)
             bent = dense.times(matrix, step)
 
-        def evaluate(_: Point) -> Point:
-            return objective.recounted().evaluate(objective.moved(x, unravel(step)))
-
-        end = when(valid, evaluate, flow.point)
+        end = when(valid, lambda _: objective.at(objective.moved(x, unravel(step))), flow.point)
         objective.charge(valid.astype(jnp.int32), state.stale.astype(jnp.int32) * grad.size)
         change = ravel_pytree(optax.tree.sub(whole_gradient(end), whole_gradient(flow.point)))[0]
         energy, stored, curvature = sums(bent * step, damping * step * step, change * step)
@@ -173,17 +170,14 @@ class KrylovImplicit:
         most, allowance = min(self.max_products, 2 * optax.tree.size(rhs)), objective.allowance - 1
         shift = 1 / (self.theta * time_step)
         result = solve(held, rhs, 0)
-        objective.charge(products=result.products)
-        valid = result.definite | (result.products > 1)
+        valid, products = result.definite | (result.products > 1), result.products
         if objective.box is not None:
             settled = self._settled(flow, result, finite_product, solve)
-            objective.charge(products=settled.products)
             curvature = jnp.where(settled.stopped, settled.energy, result.curvature)
-            result, valid = (
-                result._replace(x=settled.step, curvature=curvature),
-                valid & settled.falls,
-            )
-        end = objective.evaluate(objective.moved(point.x, result.x))
+            result = result._replace(x=settled.step, curvature=curvature)
+            valid, products = valid & settled.falls, products + settled.products
+        end = objective.at(objective.moved(point.x, result.x))
+        objective.charge(1, products)
         # Solve more tightly as the gradient falls faster, which makes convergence superlinear.
         tolerance = clip(max_abs(end.grad) / max_abs(point.grad), 1e-3, 0.1)
         return Proposal(

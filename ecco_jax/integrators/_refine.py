@@ -7,7 +7,6 @@ from jax import Array
 
 from ecco_jax._numerics.devices import when, while_loop
 from ecco_jax._numerics.tree import clip
-from ecco_jax._problem.objective import Objective
 from ecco_jax.integrators._step import Step
 
 # A step is corrected until f falls by the first share of the forecast, and shortened if it still
@@ -36,17 +35,19 @@ class _Search(NamedTuple):
 
 
 class Refined(NamedTuple):
-    """A step; and for each circuit, its change of f and whether it followed a bend."""
+    """A step; and for each circuit, its change of f and whether it followed a bend.
+
+    Each try after the first counts as one of the `evaluations`.
+    """
 
     vector: Array
     change: Array
     bent: Array
+    evaluations: Array | int = 0
 
 
-def refined(
-    step: Step, objective: Objective, correct: bool, rescale: bool, quorum: bool = False
-) -> Refined:
-    """The best step that is found for each circuit. Each further try is charged as an evaluation.
+def refined(step: Step, correct: bool, rescale: bool, quorum: bool = False) -> Refined:
+    """The best step that is found for each circuit.
 
     Args:
         correct: Where the residuals bend away from the model's r + J s, as along a curved valley,
@@ -57,7 +58,7 @@ def refined(
     if not (correct or rescale):
         return Refined(step.vector, step.change(step.vector)[0], step.passive & False)
     first, predicted, resolves = step.vector, step.forecast.change, step.resolves()
-    most = objective.allowance - objective.products
+    most = step.allowance
     correction, spread = step.defect() if correct else None, step.spread
 
     def lap(search: _Search) -> _Search:
@@ -94,5 +95,4 @@ def refined(
     start = _Search(first, first, one * jnp.inf, one, jnp.int32(0), cuts, going, cuts > 0)
     too_few = jnp.sum(resolves) // 4 if quorum else 0
     end = while_loop(lambda search: jnp.sum(search.going) > too_few, lap, start)
-    objective.charge(evaluations=jnp.maximum(end.tries - 1, 0))
-    return Refined(end.best, end.lowest, end.bent)
+    return Refined(end.best, end.lowest, end.bent, jnp.maximum(end.tries - 1, 0))

@@ -94,7 +94,7 @@ class Stamp(NamedTuple):
 class Step:
     """(Z/Δt + JᵀW J + S) s = -g from `flow.point`, for each of `circuits`.
 
-    Without a `sparsity` the matrix is dense. The work is charged to the objective.
+    Without a `sparsity` the matrix is dense.
 
     Attributes:
         vector: s, flat. It is zero in a circuit that is not `passive`.
@@ -104,6 +104,7 @@ class Step:
         forecast: What the model expects of s.
         squares: ½ rᵀW r at the start.
         resolution: How much rounding x can change f.
+        products: The work that it took.
         stamp: The given one, brought up to date; None for a dense step.
     """
 
@@ -127,9 +128,10 @@ class Step:
         self.resolution = circuits.sum(ravel_pytree(objective.precision.rounding(point))[0])
         z = ravel_pytree(flow.apply(jax.tree.map(jnp.ones_like, point.x)))[0]
         loads = here.loads(circuits.spread_terms(course.exact, here.values.residuals))
-        self.stamp = stamp
+        self.products: Array | int = z.size
         if sparsity is not None and stamp is not None:
-            self.stamp = stamp = self._restamped(sparsity, stamp, loads)
+            stamp, self.products = self._restamped(sparsity, stamp, loads)
+        self.stamp = stamp
         info = jnp.finfo(z.dtype)
         damping = clip(1 / (circuits.spread(time_step) * z), float(info.tiny), float(info.max) / 4)
         extra = None if stamp is None else stamp.extra
@@ -172,11 +174,10 @@ class Step:
         model = Model(room, push, system.product(), solve, system.price)
         if self.stamp is not None:
             model = model._replace(capacitance=1 / self._z)
-        most = objective.allowance - objective.products
         step, products, self.stopped, energy, falls = settle(
-            model, self.vector, self._held, most, circuits
+            model, self.vector, self._held, self.allowance, circuits
         )
-        objective.charge(products=products)
+        self.products += products
         self.passive &= falls
         self.vector = jnp.where(circuits.spread(self.passive), step, 0)
         slope, stored = circuits.sum(push * step), circuits.sum(damping * step * step)
@@ -213,16 +214,23 @@ class Step:
         mended = bent & (self._course.indefinite < MOST_MENDS)
         self.forecast = self.forecast._replace(mended=mended)
 
-    def _restamped(self, sparsity: Sparsity, stamp: Stamp, loads: list[Array]) -> Stamp:
+    def _restamped(
+        self, sparsity: Sparsity, stamp: Stamp, loads: list[Array]
+    ) -> tuple[Stamp, Array]:
+        """The stamp with the curvature here, and the products that this took."""
         objective, exact = self._flow.objective, jnp.any(self._course.exact)
         # The last of a budget goes on steps with the old curvature, so that it is never passed.
         renew = stamp.stale & (sparsity.products(exact) < objective.allowance)
-        objective.charge(products=jnp.where(renew, sparsity.products(exact), 0))
 
         def renewed(_: Stamp) -> Stamp:
             return Stamp(self._here.curvature(sparsity, loads, exact), ~renew, stamp.extra)
 
-        return when(renew, renewed, stamp)
+        return when(renew, renewed, stamp), jnp.where(renew, sparsity.products(exact), 0)
+
+    @property
+    def allowance(self) -> Array | int:
+        """The work that is left for this trial."""
+        return self._flow.objective.allowance - self.products
 
     def spread(self, each: Array) -> Array:
         """For each variable, its circuit's entry."""

@@ -62,10 +62,10 @@ class Factored:
         step = Step(flow, self.sparsity, Whole(), course, time_step, stamp)
         sparse = self.sparsity is not None
         curved = self.sparsity is None or self.sparsity.jacobian is not None
-        vector, _, bent = refined(step, objective, correct=curved, rescale=sparse)
+        vector, _, bent, tries = refined(step, correct=curved, rescale=sparse)
         x = step.end(vector)
-        end = when(step.passive, lambda _: objective.recounted().evaluate(x), flow.point)
-        objective.charge(evaluations=step.passive.astype(jnp.int32))
+        end = when(step.passive, lambda _: objective.at(x), flow.point)
+        objective.charge(tries + step.passive.astype(jnp.int32), step.products)
         change = end.value - flow.point.value
         if sparse and curved:
             onward = course.after_refined(change, step, bent)
@@ -113,8 +113,8 @@ class SideBySide:
         blocks, objective, (own, stamp) = Separate(self.sparsity), flow.objective, state
         step = Step(flow, self.sparsity, blocks, own.course, own.time_step, stamp)
         curved = self.sparsity.jacobian is not None
-        vector, change, bent = refined(
-            step, objective, correct=curved, rescale=not self.small, quorum=self.small
+        vector, change, bent, tries = refined(
+            step, correct=curved, rescale=not self.small, quorum=self.small
         )
         predicted, noise = step.forecast.change, 100 * objective.precision.value * step.height()
         # Where a block's terms cannot resolve its step, the model is taken at its word.
@@ -140,7 +140,9 @@ class SideBySide:
             along = blocks.sum(ravel_pytree(flow.point.grad)[0] * vector)
             valid &= ~((predicted >= slope) & (change < jnp.minimum(slope, along) - noise))
         accept, onward = judged(valid)
-        end = objective.evaluate(step.end(jnp.where(blocks.spread(accept), vector, 0)))
+        moving = blocks.spread(accept)
+        end = objective.at(step.end(jnp.where(moving, vector, 0)))
+        objective.charge(tries + 1, step.products)
         # If the whole is rejected, the blocks at fault back off; or all do, if none is known to be.
         spoilt = ~jnp.isfinite(blocks.sum(0 * ravel_pytree(end.grad)[0]))
         idle = ~jnp.all(accept) & ~jnp.any(accept & ~quiet & (-change > resolution))
@@ -149,7 +151,7 @@ class SideBySide:
         forecast = Forecast(jnp.sum(jnp.where(accept, predicted, 0)), jnp.min(onward.time_step))
         return Proposal(
             end,
-            (onward, step.stamp and step.stamp.moved(blocks.spread(accept))),
+            (onward, step.stamp and step.stamp.moved(moving)),
             predicted=forecast,
             valid=~idle,
             retry_state=(retry, step.stamp),

@@ -63,10 +63,9 @@ def sparse_system(
 
 
 def dense_system(model: Linearised, damping: Array) -> System:
-    """The system with every entry formed, which is charged to the objective."""
+    """The system with every entry formed, which takes a product for each variable."""
     flow, here, loads, exact = model
     x = flow.point.x
-    flow.objective.charge(products=damping.size)
     rest = here.plus_second(
         exact,
         lambda first: first + finite(dense.matrix_of(here.second(loads), x)),

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from ecco_jax._numerics.devices import vary
-from ecco_jax._numerics.jaxprs import opened
+from ecco_jax._numerics.jaxprs import constants_of, opened
 
 # Primitives that call a jaxpr once on their own operands; the second kind with its own derivative.
 PLAIN_CALLS = frozenset({"jit", "closed_call", "core_call", "eval_jaxpr"})
@@ -113,7 +113,7 @@ class Program:
     def _inline(self, traced: Any, inputs: Sequence[int]) -> list[int]:
         jaxpr = opened(traced)
         numbers = dict(zip(jaxpr.invars, inputs, strict=True))
-        for var, value in zip(jaxpr.constvars, getattr(traced, "consts", ()), strict=True):
+        for var, value in zip(jaxpr.constvars, constants_of(traced), strict=True):
             numbers[var] = self._constant(value, var.aval)
 
         def number(atom: Any) -> int:

@@ -50,8 +50,8 @@ class Shared:
         """Turn to a caller with the same operations, if its callbacks act as those in use do."""
         if any(each != callbacks for each in self.compiled_in):
             return False
-        if traced.forward_only is None:
-            traced.forward_only = self.traced.forward_only
+        if traced.mode is None:
+            traced.mode = self.traced.mode
         self.traced, self.callbacks = traced, callbacks
         return True
 
