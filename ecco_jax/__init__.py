@@ -1,12 +1,12 @@
 """Equivalent Circuit Controlled Optimization: a minimiser for JAX."""
 
 from ecco_jax import circuit, controls, integrators, methods, plot, problems, steppers
-from ecco_jax._api.checkpoint import load, migrate, save
 from ecco_jax._api.explain import explain
 from ecco_jax._api.least_squares import least_squares
 from ecco_jax._api.minimize import minimize
 from ecco_jax._api.solution import Solution
 from ecco_jax._api.stepping import State, init, step
+from ecco_jax._api.stored.checkpoint import load, migrate, save
 from ecco_jax._machine.history import Record
 from ecco_jax._machine.status import Status
 from ecco_jax._optax.average import averaged_params

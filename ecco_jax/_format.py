@@ -1,4 +1,100 @@
-"""The stored formats."""
+"""The stored formats: every name that a saved state has for the solver's own arrays.
 
-# Raise it whenever the arrays in an optimiser state, or their meaning, change.
+A state that a user holds is made of the records here, and of no class that the solver works with.
+So files, Orbax, Flax and pickles see only these names, and any working class may be renamed, moved
+or reordered. To change a record is to change a format: raise its version, and add a migration to
+`_api/stored`. The class that is `stored_as` a record says what its fields mean.
+"""
+
+from collections import namedtuple
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+
+STATE_VERSION = 2
 OPTIMISER_VERSION = 1
+
+# A field with a default is missing from the pickles of version 1.
+Relay = namedtuple("Relay", "stage monitor parts turn", defaults=[None])
+Monitor = namedtuple(
+    "Monitor", "trials deadline grad_norm length recheck negligible horizon ledger", defaults=[None]
+)
+Ledger = namedtuple(
+    "Ledger",
+    "request due audit steps descent recent last since hope period before scatter grain cause",
+)
+Turn = namedtuple("Turn", "start end value grad_norm cheap dear wait")
+Parts = namedtuple("Parts", "time_step control integrator stepper")
+Homotopy = namedtuple("Homotopy", "origin source stage stage_end inner")
+Run = namedtuple("Run", "point status nit nfev nhev memory best last history")
+Point = namedtuple("Point", "x value grad aux")
+
+# The `stage` of a relay whose memory is blank; and of one that is blank but for its first control.
+BLANK, CARRIED = -1, -2
+
+# Controls.
+Diagonal = namedtuple(
+    "Diagonal", "chosen smooth step_power change_power lead merit", defaults=[None]
+)
+Ring = namedtuple("Ring", "diagonal steps changes coupling pairs")
+Full = namedtuple("Full", "diagonal unexplained measured")
+Capacitors = namedtuple("Capacitors", "mean_square frames reach")
+Frame = namedtuple("Frame", "rows columns")
+Side = namedtuple("Side", "gram basis")
+
+# Integrators.
+Past = namedtuple("Past", "x velocity gaps")
+Dense = namedtuple("Dense", "hessian stale indefinite")
+Course = namedtuple("Course", "slow indefinite")
+Stamp = namedtuple("Stamp", "curvature stale extra")
+Curvature = namedtuple("Curvature", "jacobian second")
+Circuits = namedtuple("Circuits", "course time_step stepper")
+
+# Steppers.
+Search = namedtuple("Search", "growths shrinking")
+Caution = namedtuple("Caution", "shrink growth")
+Stride = namedtuple("Stride", "shrink growth travel")
+
+_Class = TypeVar("_Class", bound=type)
+# For each class, the one that it becomes, and its own name for each field of that.
+_Table = dict[type, tuple[type, dict[str, str]]]
+_TO_RECORDS: _Table = {}
+_FROM_RECORDS: _Table = {}
+
+
+def stored_as(record: Any, **renamed: str) -> Callable[[_Class], _Class]:
+    """Store a `NamedTuple` as `record`. Give `stored="own"` for a field that it calls otherwise."""
+
+    def declare(cls: Any) -> Any:
+        own = {name: renamed.get(name, name) for name in record._fields}
+        if odd := sorted(set(own.values()) ^ set(cls._fields)):
+            raise TypeError(
+                f"{cls.__name__} and its stored record differ in {', '.join(odd)}. Tell stored_as "
+                "of a renamed field. A new one needs a new version of the format."
+            )
+        _TO_RECORDS[cls] = record, own
+        _FROM_RECORDS[record] = cls, {new: name for name, new in own.items()}
+        return cls
+
+    return declare
+
+
+def to_records(tree: Any) -> Any:
+    """`tree`, as a user may hold it."""
+    return _converted(tree, _TO_RECORDS)
+
+
+def from_records(tree: Any) -> Any:
+    """The inverse of `to_records`."""
+    return _converted(tree, _FROM_RECORDS)
+
+
+def _converted(tree: Any, table: _Table) -> Any:
+    def convert(node: Any) -> Any:
+        if type(node) not in table:
+            return node
+        kind, names = table[type(node)]
+        return kind(**{new: _converted(getattr(node, old), table) for new, old in names.items()})
+
+    return jax.tree.map(convert, tree, is_leaf=lambda node: type(node) in table)

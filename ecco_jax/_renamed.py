@@ -9,22 +9,22 @@ import types
 
 # For each old module, its classes by their old names, and where each is now.
 _CLASSES = {
-    "_diagonal": {"Diagonal": "controls._diagonal.Diagonal"},
-    "_explicit": {"Past": "integrators._explicit.Past"},
+    "_diagonal": {"Diagonal": "_format.Diagonal"},
+    "_explicit": {"Past": "_format.Past"},
     "_history": {"Record": "_machine.history.Record"},
-    "_implicit": {"DenseState": "integrators._implicit.DenseState"},
-    "_machine": {"Parts": "_machine.trial.Parts", "Run": "_machine.trial.Run"},
-    "_objective": {"Point": "_problem.objective.Point"},
+    "_implicit": {"DenseState": "_format.Dense"},
+    "_machine": {"Parts": "_format.Parts", "Run": "_format.Run"},
+    "_objective": {"Point": "_format.Point"},
     "_optax_minibatch": {"MinibatchState": "_optax.minibatch.MinibatchState"},
     "_optax_search": {"SearchState": "_optax.search.SearchState"},
-    "_relay": {"RelayMemory": "_solvers.relay.RelayMemory"},
-    "_secant": {"SecantState": "controls._secant.SecantState"},
+    "_relay": {"RelayMemory": "_format.Relay"},
+    "_secant": {"SecantState": "_format.Ring"},
     "_solution": {"Solution": "_api.solution.Solution"},
-    "_source_stepping": {"Homotopy": "_solvers.source_stepping.Homotopy"},
+    "_source_stepping": {"Homotopy": "_format.Homotopy"},
     "_status": {"Status": "_machine.status.Status"},
     "_stepping": {"State": "_api.stepping.State"},
-    "_stopping": {"Monitor": "_machine.stopping.Monitor"},
-    "steppers": {"_Caution": "steppers._model_ratio.Caution", "_Search": "steppers._eatss.Search"},
+    "_stopping": {"Monitor": "_format.Monitor"},
+    "steppers": {"_Caution": "_format.Caution", "_Search": "_format.Search"},
 }
 
 

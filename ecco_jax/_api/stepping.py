@@ -1,7 +1,6 @@
 """`init` and `step`: the same state machine, with the loop left to the user."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ecco_jax._api import migration
 from ecco_jax._api.bounds import box_of
 from ecco_jax._api.keywords import with_advice
 from ecco_jax._api.request import Request, per_program, submit
 from ecco_jax._api.solution import Outcome
+from ecco_jax._api.stored import migration
+from ecco_jax._format import STATE_VERSION, from_records, to_records
 from ecco_jax._machine import trial as machine
 from ecco_jax._machine.history import Record
 from ecco_jax._machine.ledger import cause_in
@@ -32,8 +32,6 @@ from ecco_jax._solvers.interface import Solver
 from ecco_jax._solvers.limits import make_limits
 from ecco_jax._solvers.registry import resolve
 
-# Raise it whenever the arrays in a `State` change, and give `load` a migration.
-FORMAT_VERSION = 2
 _NO_LIMIT = float("inf")
 
 
@@ -54,7 +52,7 @@ class State(Outcome):
         return self.status != Status.RUNNING
 
     def _cause(self) -> Any:
-        return cause_in(self.memory)
+        return cause_in(from_records(self.memory))
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -156,14 +154,14 @@ def _each_point(change: Callable[[Point], Point], tree: PyTree) -> PyTree:
 
 def _stored(run: Run) -> PyTree:
     """What a state keeps of the run. It has the same arrays with bounds as without."""
-    return _each_point(unclamped, (run.memory, run.best))
+    return to_records(_each_point(unclamped, (run.memory, run.best)))
 
 
 def _state_of(problem: Problem, run: Run) -> State:
     # A solve that has ended shows its best point, as `minimize` does.
     point = select(run.status == Status.RUNNING, unclamped(run.point), machine.answer(run))
     counts = run.status, run.nit, run.nfev, run.nhev
-    return State(*problem.to_user(point), *counts, _stored(run), jnp.int32(FORMAT_VERSION))
+    return State(*problem.to_user(point), *counts, _stored(run), jnp.int32(STATE_VERSION))
 
 
 def _brought_inside(plan: Plan, objective: Objective, run: Run, limits: Limits) -> Run:
@@ -179,30 +177,18 @@ def _brought_inside(plan: Plan, objective: Objective, run: Run, limits: Limits) 
     return machine.with_sound_bounds(seldom(outside, restart, run), limits)
 
 
-def _signature(tree: PyTree) -> tuple[Any, ...]:
-    leaves, structure = jax.tree.flatten(tree)
-    return structure, [(leaf.shape, leaf.dtype) for leaf in leaves]
+def _types(arrays: migration.Arrays) -> dict[str, Any]:
+    return {key: (leaf.shape, leaf.dtype) for key, leaf in arrays.items()}
 
 
-def _fitted(memory: PyTree, wanted: PyTree, auto: bool) -> PyTree:
-    """`memory`, if it has the shapes of `wanted`; or a blank one, if `auto` has a new plan."""
-    memory = migration.with_ledger(memory, wanted)
-    if auto and _signature(memory) != _signature(wanted):
-        flatten: Callable[..., Any] = functools.partial(
-            jax.tree.flatten, is_leaf=migration.is_relay
-        )
-        old, (new, outline) = flatten(memory), flatten(wanted)
-        if old[1] == outline and migration.replanned(*map(migration.key_paths, (memory, wanted))):
-            pairs = zip(old[0], new, strict=True)
-            memory = outline.unflatten(
-                migration.blank(b, a.parts[0].control) if migration.is_relay(b) else a
-                for a, b in pairs
-            )
-    if _signature(memory) != _signature(wanted):
+def _fitted(state: State, like: PyTree, auto: bool) -> PyTree:
+    """The state's memory in the structure of `like`. An unpickled one may be of an old format."""
+    arrays = migration.upgraded(migration.key_paths(state.memory), like, state.grad, auto)
+    if _types(arrays) != _types(wanted := migration.key_paths(like)):
         raise ValueError(
             "This state was made for another method. Pass step the same method= as init."
         )
-    return memory
+    return jax.tree.unflatten(jax.tree.structure(like), [arrays[key] for key in wanted])
 
 
 @per_program()
@@ -223,8 +209,8 @@ def _step(request: Request, state: State) -> tuple[State, Record]:
     point = objective.clamped(point)
     plan = method.plan(objective, point.x, limits)
     fresh = jax.eval_shape(lambda: _stored(machine.start(plan, objective, point, limits)))
-    memory = _fitted(state.memory, fresh, method.reader() is not None)
-    memory = _each_point(objective.clamped, memory)
+    memory = _fitted(state, fresh, auto=method.reader() is not None)
+    memory = _each_point(objective.clamped, from_records(memory))
     resumed = (state.status == Status.MAX_STEPS) & (state.nit < limits.max_steps)
     status = select(resumed, Status.RUNNING, state.status)
     run = Run(point, status, state.nit, state.nfev, state.nhev, *memory)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ecco_jax import _format
 from ecco_jax._machine.noise import CLEARLY
 from ecco_jax._numerics.tree import PyTree, clip, sums
 from ecco_jax._problem.objective import Point, Precision
@@ -25,6 +26,7 @@ _LONG = 30_000
 _DWINDLED = 1e-7
 
 
+@_format.stored_as(_format.Ledger)
 class Ledger(NamedTuple):
     """What the default stopping test remembers. Work counts evaluations and products.
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from ecco_jax import _format
 from ecco_jax._machine.ledger import Ledger, open_ledger
 from ecco_jax._machine.noise import Noise
 from ecco_jax._machine.search import ALWAYS_COMPLETE
@@ -41,6 +42,7 @@ class Limits(NamedTuple):
     box: Box | None = None
 
 
+@_format.stored_as(_format.Monitor)
 class Monitor(NamedTuple):
     """What stopping remembers.
 
@@ -54,7 +56,7 @@ class Monitor(NamedTuple):
             that came to nothing.
         negligible: A change of f this small is as good as rounding, even where f tends to zero.
         horizon: An f or x this large means that the objective is unbounded.
-        ledger: The account of gain and work. A state of format 1 has none.
+        ledger: The account of gain and work.
     """
 
     trials: Array
@@ -64,7 +66,7 @@ class Monitor(NamedTuple):
     recheck: Array
     negligible: Array
     horizon: Array
-    ledger: Ledger = None  # type: ignore[assignment]
+    ledger: Ledger
 
 
 def start_monitor(precision: Precision, point: Point, nit: Array, work: Array) -> Monitor:

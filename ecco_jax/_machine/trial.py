@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from ecco_jax import _format
 from ecco_jax._machine import history as ring
 from ecco_jax._machine import stopping
 from ecco_jax._machine.history import Record
@@ -34,6 +35,7 @@ from ecco_jax._parts.traits import Feature, mismatch, traits_of
 from ecco_jax._problem.objective import UNLIMITED, Objective, Point, unclamped
 
 
+@_format.stored_as(_format.Run)
 class Run(NamedTuple):
     """A solve in progress.
 
@@ -156,6 +158,7 @@ def _enforce_limits(run: Run, limits: Limits) -> Run:
     return run._replace(status=jnp.where(spent, jnp.int32(Status.MAX_STEPS), run.status))
 
 
+@_format.stored_as(_format.Parts)
 class Parts(NamedTuple):
     """The next time step, and the states of one method's parts."""
 

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ecco_jax import _format
 from ecco_jax._numerics.dense import times
 from ecco_jax._numerics.tree import where
 
@@ -16,6 +17,7 @@ from ecco_jax._numerics.tree import where
 _SHIFT = 1e-6
 
 
+@_format.stored_as(_format.Side)
 class Side(NamedTuple):
     """The coupling of a matrix's rows, or of its columns.
 
@@ -28,6 +30,7 @@ class Side(NamedTuple):
     basis: Array
 
 
+@_format.stored_as(_format.Frame)
 class Frame(NamedTuple):
     """Both sides. One that is not coupled is None."""
 

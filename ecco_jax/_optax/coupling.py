@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ecco_jax import _format
 from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.devices import seldom, untyped
 from ecco_jax._numerics.tree import PyTree, clip, dtype_of, select, shapes
@@ -30,6 +31,7 @@ _UNIT_SIZE = 1 / 16
 _WIDEST = 1024
 
 
+@_format.stored_as(_format.Capacitors)
 class Capacitors(NamedTuple):
     """The control's state.
 
@@ -107,7 +109,7 @@ class Coupled:
         reach = jnp.stack([_reach(leaf) for leaf in jax.tree.leaves(jax.lax.stop_gradient(x))])
         return Capacitors(RootMeanSquare().init(x), tuple(frames), reach)
 
-    def charge(
+    def take_in(
         self, state: Capacitors, grad: PyTree, pace: Pace, steps: Array, usable: Array
     ) -> tuple[PyTree, Capacitors]:
         expected = jax.eval_shape(self.init, grad).frames
@@ -116,9 +118,9 @@ class Coupled:
                 f"This state was made for other shapes, or a max_side other than {self.max_side}. "
                 "Use the settings and the parameters' shapes that init had."
             )
-        return untyped(self._charge, (grad, state))(state, grad, pace, steps, usable)
+        return untyped(self._take_in, (grad, state))(state, grad, pace, steps, usable)
 
-    def _charge(
+    def _take_in(
         self, state: Capacitors, grad: PyTree, pace: Pace, steps: Array, usable: Array
     ) -> tuple[PyTree, Capacitors]:
         matrices, diagonal = Matrices(grad, self.max_side), RootMeanSquare()

@@ -8,13 +8,12 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from ecco_jax._format import OPTIMISER_VERSION
+from ecco_jax._format import OPTIMISER_VERSION, from_records, to_records
 from ecco_jax._machine.stopping import Limits
 from ecco_jax._numerics.classes import pytree_class
 from ecco_jax._numerics.devices import filled_like
 from ecco_jax._numerics.tree import PyTree, dot, select, where
 from ecco_jax._optax.batch import as_updates
-from ecco_jax._optax.coupling import Capacitors
 from ecco_jax._optax.minibatch_parts import (
     RETREAT,
     AveragedEuler,
@@ -31,7 +30,7 @@ from ecco_jax._solvers.interface import BatchLoss, Solver, Trainer
 
 
 class MinibatchState(NamedTuple):
-    """The state of `as_optax("minibatch")`.
+    """The state of `as_optax("minibatch")`. Its fields are a stored format.
 
     Attributes:
         version: The format of this state.
@@ -67,7 +66,7 @@ class KroneckerState(NamedTuple):
     time_step: Array
     error: Array
     balance: Array
-    capacitors: Capacitors
+    capacitors: PyTree
     lead: PyTree
     remainder: tuple[Array, ...]
 
@@ -103,7 +102,7 @@ class Minibatch(Solver):
         pairs = zip(jax.tree.leaves(x), jax.tree.leaves(params), strict=True)
         return self.state_type(
             *(jnp.int32(OPTIMISER_VERSION), jnp.int32(0), *_packed(self.stepper.init(x))),
-            self.control.init(x),
+            to_records(self.control.init(x)),
             self.integrator.init(x),
             tuple(jnp.zeros_like(working) for working, leaf in pairs if _is_narrow(leaf)),
         )
@@ -169,7 +168,9 @@ def _propose(
     back = method.stepper.overshot(pace, drain, integrator.forgetting(jnp.ones_like(count)))
     back &= (state.steps == 1) & (value is None)
     usable &= ~back
-    direction, capacitors = control.charge(state.capacitors, grad, pace, steps, usable)
+    direction, capacitors = control.take_in(
+        from_records(state.capacitors), grad, pace, steps, usable
+    )
     kept = where(back, RETREAT, jnp.ones_like(count))
     ahead = integrator.update(state.lead, direction, time_step, count)
     lead = select(usable, ahead, optax.tree.scale(kept, state.lead))
@@ -185,7 +186,7 @@ def _propose(
     steps, pace = select(usable, (steps, new_pace), (state.steps, pace))
     still = optax.tree.zeros_like(step), state.remainder
     step, remainder = select(usable | back, (step, remainder), still)
-    new = type(state)(state.version, steps, *_packed(pace), capacitors, lead, remainder)
+    new = type(state)(state.version, steps, *_packed(pace), to_records(capacitors), lead, remainder)
     return step, new, usable
 
 

@@ -58,7 +58,7 @@ class Control(Protocol):
     def init(self, x: PyTree) -> PyTree:
         """The state before any gradient."""
 
-    def charge(
+    def take_in(
         self, state: PyTree, grad: PyTree, pace: "Pace", steps: Array, usable: Array
     ) -> tuple[PyTree, PyTree]:
         """Z⁻¹g, and the state once it has taken in `grad`, which it does only if `usable`."""
@@ -92,7 +92,7 @@ class RootMeanSquare:
 
         return jax.tree.map(divide, state, vector)
 
-    def charge(
+    def take_in(
         self, state: PyTree, grad: PyTree, pace: "Pace", steps: Array, usable: Array
     ) -> tuple[PyTree, PyTree]:
         new = self.update(state, grad, pace, steps.astype(pace.error.dtype))

@@ -9,7 +9,7 @@ from jax import Array
 
 from ecco_jax._api.request import in_dtype
 from ecco_jax._api.sensitivity import zero_tangent
-from ecco_jax._format import OPTIMISER_VERSION
+from ecco_jax._format import OPTIMISER_VERSION, from_records, to_records
 from ecco_jax._machine import trial as machine
 from ecco_jax._machine.status import Status
 from ecco_jax._machine.stopping import Limits
@@ -29,7 +29,7 @@ from ecco_jax._solvers.relay import Relay
 
 
 class SearchState(NamedTuple):
-    """The state of `as_optax(method)` for a method of `minimize`.
+    """The state of `as_optax(method)` for a method of `minimize`. Its fields are a stored format.
 
     Attributes:
         version: The format of this state.
@@ -104,7 +104,7 @@ def _search(
     """One accepted step from `point`, and the parts that it began with."""
     plan, run, limits = _start(method, objective, point)
     fresh = run.memory.parts[0]
-    parts = select(state.started, Parts(*state.parts), fresh)
+    parts = select(state.started, Parts(*from_records(state.parts)), fresh)
     if traits_of(method.control).memoryless:
         parts = parts._replace(control=fresh.control)
     run = run._replace(memory=run.memory._replace(parts=(parts,)), last=machine.first_record(run))
@@ -161,7 +161,9 @@ def _step(
             return _replay(*unpack(inputs), run, before._replace(integrator=memory))
 
         _, (x, memory) = jax.jvp(
-            replay, (primals[0], before.integrator), (tangents[0], tangents[1].parts[2])
+            replay,
+            (primals[0], before.integrator),
+            (tangents[0], from_records(tangents[1].parts[2])),
         )
         run_dot, after_dot, before_dot = zero_tangent(result)
         run_dot = run_dot._replace(point=run_dot.point._replace(x=x))
@@ -197,7 +199,7 @@ class Search:
             value=jnp.full((), jnp.inf, layout.dtype),
             grad=optax.tree.zeros_like(params),
             started=jnp.array(False),
-            parts=_zeros(jax.eval_shape(parts, params), layout.to_working(params)),
+            parts=to_records(_zeros(jax.eval_shape(parts, params), layout.to_working(params))),
         )
 
     def update(
@@ -232,7 +234,7 @@ class Search:
             value=end.value if known else state.value,
             grad=layout.grad_to_user(end.grad),
             started=jnp.array(True),
-            parts=tuple(parts),
+            parts=to_records(tuple(parts)),
         )
         # A search that found nothing has run Δt into the ground, so the next one starts afresh.
         kept = state._replace(started=state.started & (run.status != Status.STALLED))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from ecco_jax import _format
 from ecco_jax._numerics import dense
 from ecco_jax._numerics.box import Box, zeroed
 from ecco_jax._numerics.tree import PyTree, dot
@@ -18,6 +19,7 @@ from ecco_jax._problem.structure import Structure
 UNLIMITED = 2**31 - 1
 
 
+@_format.stored_as(_format.Point)
 class Point(NamedTuple):
     """A position `x` with the objective's `value`, `grad` and `aux` there.
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ecco_jax import _format
 from ecco_jax._machine import stopping
 from ecco_jax._machine.status import Status
 from ecco_jax._machine.stopping import STUCK, Limits, Monitor
@@ -22,19 +23,15 @@ from ecco_jax._machine.verdict import judge
 from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.devices import seldom, when, while_loop
 from ecco_jax._numerics.packing import packed_loop
-from ecco_jax._numerics.tree import PyTree, max_abs, select, where
+from ecco_jax._numerics.tree import PyTree, select, where
 from ecco_jax._parts.assembly import Assembly
 from ecco_jax._parts.protocols import Flow
 from ecco_jax._parts.traits import traits_of
 from ecco_jax._problem.objective import Objective, Point
 from ecco_jax._solvers.turns import Rota, Turn
-from ecco_jax.controls._full import FullState
-from ecco_jax.controls._secant import SecantState
-
-# The stage of a memory that is blank.
-UNSTARTED = -1
 
 
+@_format.stored_as(_format.Relay)
 class RelayMemory(NamedTuple):
     """Which method of a relay is running, the parts of each, and the turn if there are two."""
 
@@ -95,11 +92,11 @@ class Relay:
                 recheck=fresh.monitor.recheck, ledger=fresh.monitor.ledger
             )
             first, *rest = fresh.parts
-            if isinstance(kept := memory.parts[0].control, SecantState | FullState):
-                # A migration may have carried quasi-Newton capacitors over.
-                control = select(max_abs(kept.diagonal.chosen) > 0, kept, first.control)
-                fresh = fresh._replace(parts=(first._replace(control=control), *rest))
-            return select(memory.stage == UNSTARTED, fresh, memory._replace(monitor=monitor))
+            carried = memory.stage == _format.CARRIED
+            control = select(carried, memory.parts[0].control, first.control)
+            fresh = fresh._replace(parts=(first._replace(control=control), *rest))
+            blank = carried | (memory.stage == _format.BLANK)
+            return select(blank, fresh, memory._replace(monitor=monitor))
 
         return run._replace(memory=when(run.memory.monitor.ledger.audit == 0, restart, run.memory))
 

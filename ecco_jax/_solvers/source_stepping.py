@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
+from ecco_jax import _format
 from ecco_jax._machine import trial as machine
 from ecco_jax._machine.status import Status
 from ecco_jax._machine.stopping import Limits, start_status
@@ -27,6 +28,7 @@ _STAGE_TOLERANCE = 0.1
 _STAGE_STEPS = 200
 
 
+@_format.stored_as(_format.Homotopy)
 class Homotopy(NamedTuple):
     """The source, the stage, and the inner method's run on the shifted objective."""
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ecco_jax import _format
 from ecco_jax._machine.trial import Run
 from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.tree import max_abs, where
@@ -20,6 +21,7 @@ _BENCHED = 3
 _CONVERGING = 30
 
 
+@_format.stored_as(_format.Turn)
 class Turn(NamedTuple):
     """The present period. Costs are in cheap steps.
 

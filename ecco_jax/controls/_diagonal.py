@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from ecco_jax import _format
 from ecco_jax._numerics.devices import filled_like
 from ecco_jax._numerics.tree import PyTree, clip, max_abs, select, sums
 from ecco_jax._problem.objective import Diodes, Point, whole_gradient
@@ -29,6 +30,7 @@ _MERIT_DECAY = 0.95
 _PROVEN = 2.0
 
 
+@_format.stored_as(_format.Diagonal)
 class Diagonal(NamedTuple):
     """The two estimates and the choice between them.
 

@@ -8,6 +8,7 @@ import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from ecco_jax import _format
 from ecco_jax._numerics import dense
 from ecco_jax._numerics.classes import pytree_class
 from ecco_jax._numerics.tree import PyTree, explicitly_sharded, select
@@ -19,6 +20,7 @@ from ecco_jax.controls._diagonal import Diagonal, learn_diagonal, pair_of, start
 LARGEST = 8192
 
 
+@_format.stored_as(_format.Full)
 class FullState(NamedTuple):
     """Z⁻¹ = VᵀDV + Q, over the flat vector.
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from ecco_jax import _format
 from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.devices import filled_like
 from ecco_jax._numerics.rows import combine, project, stack_of, write_if
@@ -17,6 +18,7 @@ from ecco_jax._problem.objective import Objective, Point
 from ecco_jax.controls._diagonal import Diagonal, learn_diagonal, pair_of, start_diagonal
 
 
+@_format.stored_as(_format.Ring)
 class SecantState(NamedTuple):
     """A ring of pairs (s, y), each scaled to sᵀy = 1. Empty slots are zero.
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from ecco_jax import _format
 from ecco_jax._numerics.box import zeroed
 from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.devices import filled_like, when
@@ -71,6 +72,7 @@ class ForwardEuler:
         return Proposal(end.point, error=error, flow=end)
 
 
+@_format.stored_as(_format.Past)
 class Past(NamedTuple):
     """The two points before this one, newest first. A zero gap means there is no such point."""
 

@@ -10,6 +10,7 @@ import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from ecco_jax import _format
 from ecco_jax._numerics import dense
 from ecco_jax._numerics.box import grounded, zeroed
 from ecco_jax._numerics.classes import STATIC, pytree_class
@@ -25,6 +26,7 @@ from ecco_jax.integrators._diodes import Model, Settled, settle
 NUDGE = 1e-4
 
 
+@_format.stored_as(_format.Dense)
 class DenseState(NamedTuple):
     """What the dense step keeps between trials.
 

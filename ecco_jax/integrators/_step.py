@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from ecco_jax import _format
 from ecco_jax._numerics.box import zeroed
 from ecco_jax._numerics.devices import when
 from ecco_jax._numerics.tree import PyTree, clip, scramble, where
@@ -27,6 +28,7 @@ _SLOW, _FAST = 0.2, 0.9
 _SETTLING = 1e-3
 
 
+@_format.stored_as(_format.Course)
 class Course(NamedTuple):
     """What a circuit remembers between trials.
 
@@ -72,6 +74,7 @@ class Course(NamedTuple):
         return Course(self.slow, jnp.where(passive, 0, self.indefinite + 1))
 
 
+@_format.stored_as(_format.Stamp)
 class Stamp(NamedTuple):
     """What a sparse step keeps between trials.
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from ecco_jax import _format
 from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.devices import when
 from ecco_jax._numerics.tree import dot, select
@@ -80,6 +81,7 @@ class Factored:
         )
 
 
+@_format.stored_as(_format.Circuits)
 class Circuits(NamedTuple):
     """For each separate block: its course, its next Δt, and its stepper's state."""
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ecco_jax import _format
 from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.tree import (
     PyTree,
@@ -24,6 +25,7 @@ def _crossing_time(flow: Flow, velocity: PyTree) -> Array:
     return bounded(jnp.maximum(max_abs(flow.point.x), 1) / max_abs(velocity))
 
 
+@_format.stored_as(_format.Search)
 class Search(NamedTuple):
     growths: Array
     shrinking: Array

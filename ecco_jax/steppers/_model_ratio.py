@@ -5,6 +5,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ecco_jax import _format
 from ecco_jax._numerics.classes import pytree_class
 from ecco_jax._numerics.tree import (
     largest,
@@ -20,6 +21,7 @@ _GROWTH = 16
 _RINGING = 0.3
 
 
+@_format.stored_as(_format.Caution)
 class Caution(NamedTuple):
     """What the next rejection divides Δt by, and the most that the next success multiplies it."""
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from ecco_jax import _format
 from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.tree import PyTree, largest, select, typical_size, where
 from ecco_jax._parts.protocols import Decision, Flow, Trial
@@ -20,6 +21,7 @@ _SURE = 0.02
 _MOST_LEAD = 1e6
 
 
+@_format.stored_as(_format.Stride)
 class Stride(NamedTuple):
     """What the next rejection divides the step by, the most that the next success multiplies Δt by,
     and the `Forecast.travel` of the latest step that could be formed."""

@@ -12,7 +12,7 @@ import pytest
 import scipy.optimize
 
 import ecco_jax as ecco
-from ecco_jax._api.stepping import FORMAT_VERSION
+from ecco_jax._format import STATE_VERSION
 from ecco_jax.methods import auto
 from tests.data import make_states
 from tests.processes import TESTS, environment
@@ -124,7 +124,7 @@ def test_float64_is_never_narrowed(state, path):
 
 def test_newer_version(state, path):
     ecco.save(path, dataclasses.replace(state, version=state.version + 1))
-    with pytest.raises(ValueError, match=f"version {FORMAT_VERSION + 1}.*Upgrade"):
+    with pytest.raises(ValueError, match=f"version {STATE_VERSION + 1}.*Upgrade"):
         ecco.load(path, state)
 
 
@@ -174,7 +174,7 @@ def test_orbax(state, tmp_path):
     assert_identical(restored, state)
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", range(1, STATE_VERSION + 1))
 @pytest.mark.parametrize("name", make_states.CASES)
 def test_stored_states_open_and_finish(name, version):
     size, method = make_states.CASES[name]
@@ -201,7 +201,7 @@ def test_states_from_before_auto_read_squares_keep_their_point_and_counts(name):
     with np.load(path) as stored:
         for field in "x", "fun", "grad", "nit", "nfev", "nhev", "status":
             np.testing.assert_array_equal(getattr(state, field), stored[f".{field}"])
-    assert state.nit == steps and state.version == FORMAT_VERSION
+    assert state.nit == steps and state.version == STATE_VERSION
     states = [state]
     if steps == make_states.STEPS:
         states.append(ecco.load(path.with_name(f"state_v2_{name}.npz"), state))
@@ -245,7 +245,7 @@ def test_a_pickle_from_the_first_release_goes_on():
     stored = pickle.loads((TESTS / "data" / "states_v1.pickle").read_bytes())["solver"]
     assert all(isinstance(state, ecco.State) for state in stored.values())
     end = finished(stored["valley_auto_2"], "auto")
-    assert end.success and end.version == FORMAT_VERSION
+    assert end.success and end.version == STATE_VERSION
     np.testing.assert_allclose(end.x, 1, atol=1e-8)
 
 
@@ -294,7 +294,7 @@ def test_migrate_refuses_what_does_not_fit(state):
         ({"params": np.ones(2)}, "has no version"),
         ([], "has no version"),
         ("solve.npz", "For a file.*use load"),
-        ([*leaves[:-1], np.int32(FORMAT_VERSION + 1)], "Upgrade"),
+        ([*leaves[:-1], np.int32(STATE_VERSION + 1)], "Upgrade"),
         (leaves[1:], "leaves, and like has"),
         ([np.ones(7), *leaves[1:]], "another problem"),
     ]:

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sparse
 from jax import Array
 
+from ecco_jax import _format
 from ecco_jax._numerics.devices import vary, varying_axes, when
 from ecco_jax._numerics.sparse import choice, colouring
 from ecco_jax._numerics.sparse.entries import Entries, Factor, raised, take
@@ -38,6 +39,7 @@ class Coloured(NamedTuple):
         return self.derivative.entries(self.colouring, z, extras)
 
 
+@_format.stored_as(_format.Curvature)
 class Curvature(NamedTuple):
     """The entries of √|W| J and of S at one point, in the order of their colourings.
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ecco_jax._api import migration
+from ecco_jax._api.stored import migration
 from ecco_jax._numerics.tree import PyTree
 
 
@@ -42,23 +42,21 @@ def _by_path(stored: PyTree, like: PyTree) -> dict[str, Any]:
 
 
 def _by_order(leaves: list[Any], like: PyTree, first_format: bool) -> dict[str, Any]:
-    keys = list(migration.key_paths(like))
-    if first_format and migration.is_structured(relay := migration.blanked(like)):
-        # The memory is for other steps. Only what lies before and after it can be named.
-        places = [index for index, key in enumerate(keys) if key in relay]
-        before, after = leaves[: places[0]], leaves[places[-1] + 1 - len(keys) :]
-        control = migration.first_capacitors(like)
-        # Before the control came the stage, seven of the monitor, and the time step.
-        found = leaves[places[0] + 9 : len(leaves) - len(after)][: len(control)]
-        paired = len(found) == len(control) and np.issubdtype(found[-1].dtype, np.integer)
-        kept = migration.blanked(like, dict(zip(control, found, strict=True)) if paired else {})
-        leaves = [*before, *kept.values(), *after]
-    elif first_format:
-        ledger = migration.blank_ledger(like)
-        keys = [key for key in keys if key not in ledger]
-    if len(leaves) != len(keys):
-        raise ValueError(
-            f"stored has {len(leaves)} leaves, and like has {len(keys)} in that format. Pass init "
-            "the same shapes, has_aux and method= as then."
-        )
-    return dict(zip(keys, leaves, strict=True))
+    """Of the structures that the state may have had, the number of its leaves tells which."""
+    relay = migration.relay_in(like)[1]
+
+    def keys_with(other: PyTree) -> list[str]:
+        def swap(node: PyTree) -> PyTree:
+            return other if node is relay else node
+
+        return list(migration.key_paths(jax.tree.map(swap, like, is_leaf=lambda n: n is relay)))
+
+    relays = migration.first_relays(relay, like.grad) if first_format else [relay]
+    for keys in (choices := list(map(keys_with, relays))):
+        if len(keys) == len(leaves):
+            return dict(zip(keys, leaves, strict=True))
+    counts = " or ".join(str(len(keys)) for keys in choices)
+    raise ValueError(
+        f"stored has {len(leaves)} leaves, and like has {counts} in that format. Pass init the "
+        "same shapes, has_aux and method= as then."
+    )

@@ -3,35 +3,30 @@
 Z⁻¹ stays the same operator, so nothing that the solve has learnt is lost.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from ecco_jax._format import Diagonal, Full, Ring
 from ecco_jax._numerics.dense import times
 from ecco_jax._numerics.tree import PyTree
-from ecco_jax.controls._diagonal import Diagonal
-from ecco_jax.controls._full import FullState
-from ecco_jax.controls._secant import SecantState
 
 
-def outline(x: PyTree) -> SecantState:
-    """The structure that they had in format 1, for parameters like `x`."""
-    scalar: Any = 0
-    return SecantState(Diagonal(x, x, x, x, scalar), x, x, scalar, scalar)
+def outline(x: PyTree) -> Ring:
+    """The structure that they had in version 1, for parameters like `x`."""
+    return Ring(Diagonal(x, x, x, x, 0), x, x, 0, 0)
 
 
-def carried(old: PyTree, like: PyTree) -> PyTree:
+def carried(old: Ring, like: PyTree) -> PyTree:
     """`old` in the form of `like`, or None if that cannot hold it. Both may be batches."""
-    if not isinstance(old, SecantState) or not isinstance(like, SecantState | FullState):
+    if not isinstance(like, Ring | Full) or old.coupling.ndim != old.pairs.ndim + 2:
         return None
-    if isinstance(like, SecantState) and like.coupling.shape[-1] < old.coupling.shape[-1]:
+    if isinstance(like, Ring) and like.coupling.shape[-1] < old.coupling.shape[-1]:
         return None
 
-    def convert(old: SecantState) -> PyTree:
-        return _full(old) if isinstance(like, FullState) else _longer(old, like)
+    def convert(old: Ring) -> PyTree:
+        return _full(old) if isinstance(like, Full) else _longer(old, like)
 
     for _ in range(jnp.ndim(old.pairs)):
         convert = jax.vmap(convert)  # type: ignore[assignment]
@@ -44,15 +39,15 @@ def _flat(tree: PyTree) -> Array:
     return ravel_pytree(tree)[0]
 
 
-def _full(old: SecantState) -> FullState:
+def _full(old: Ring) -> Full:
     steps, changes = jax.vmap(_flat)(old.steps), jax.vmap(_flat)(old.changes)
     shares = times(old.coupling, steps)
     unexplained = jnp.eye(steps.shape[1], dtype=steps.dtype) - times(changes.T, shares)
     diagonal = Diagonal._make([*map(_flat, old.diagonal[:4]), old.diagonal.lead, None])
-    return FullState(diagonal, unexplained, times(shares.T, shares))
+    return Full(diagonal, unexplained, times(shares.T, shares))
 
 
-def _longer(old: SecantState, like: SecantState) -> SecantState:
+def _longer(old: Ring, like: Ring) -> Ring:
     """The ring is unrolled, oldest first, so that the new slots are the next to be written."""
     length = len(old.coupling)
     oldest, more = jnp.where(old.pairs < length, 0, old.pairs), like.coupling.shape[-1] - length
@@ -63,4 +58,4 @@ def _longer(old: SecantState, like: SecantState) -> SecantState:
     merit = None if like.diagonal.merit is None else jnp.zeros_like(old.diagonal.lead)
     steps, changes = jax.tree.map(grown, (old.steps, old.changes))
     coupling, pairs = grown(grown(old.coupling).T).T, jnp.minimum(old.pairs, length)
-    return SecantState(old.diagonal._replace(merit=merit), steps, changes, coupling, pairs)
+    return Ring(old.diagonal._replace(merit=merit), steps, changes, coupling, pairs)

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ecco_jax._api import archive, foreign, migration
-from ecco_jax._api.stepping import FORMAT_VERSION, State
+from ecco_jax._api.stepping import State
+from ecco_jax._api.stored import archive, foreign, migration
+from ecco_jax._format import STATE_VERSION
 from ecco_jax._numerics.tree import PyTree
-from ecco_jax._solvers.relay import RelayMemory
 
 _HEADER = "header"
 _FORMAT = "ecco_jax.State"
@@ -81,7 +81,7 @@ def migrate(stored: PyTree, like: State) -> State:
     """
     wanted = _leaves("like", like)
     leaves = foreign.named(stored, like)
-    if (version := int(np.max(leaves[".version"], initial=1))) > FORMAT_VERSION:
+    if (version := int(np.max(leaves[".version"], initial=1))) > STATE_VERSION:
         raise _too_new("The state", version)
     dtypes, arrays = {}, {}
     for key, leaf in leaves.items():
@@ -97,8 +97,10 @@ def _assemble(
 ) -> State:
     wanted = migration.key_paths(like)
     if ".version" in arrays:
-        arrays[".version"] = np.full_like(arrays[".version"], FORMAT_VERSION)
-    _migrate(dtypes, arrays, like)
+        arrays[".version"] = np.full_like(arrays[".version"], STATE_VERSION)
+    arrays = {key: np.asarray(a) for key, a in migration.upgraded(arrays, like, like.grad).items()}
+    # What a migration has added is of a dtype that NumPy can name.
+    dtypes = {key: str(array.dtype) for key, array in arrays.items()} | dtypes
     # The user's own arrays come first, so that another problem is not taken for another method.
     for own in False, True:
         stored = {key: (dtypes[key], arrays[key]) for key in arrays if _solvers_own(key) == own}
@@ -113,26 +115,6 @@ def _assemble(
     return jax.tree.unflatten(
         jax.tree.structure(like), [_to_jax(arrays[key], leaf) for key, leaf in wanted.items()]
     )
-
-
-def _migrate(dtypes: dict[str, str], arrays: dict[str, np.ndarray], like: State) -> None:
-    """Add a ledger if the file has none, and blank its memory if `auto` now takes other steps."""
-    if not any(".ledger." in key for key in arrays if _solvers_own(key)):
-        for key, array in migration.blank_ledger(like).items():
-            arrays[key], dtypes[key] = array, str(array.dtype)
-    own = [key for key in arrays if _solvers_own(key)]
-    wanted = {key: leaf for key, leaf in migration.key_paths(like).items() if _solvers_own(key)}
-    fits = not _difference({key: (dtypes[key], arrays[key]) for key in own}, wanted)
-    if fits or not migration.replanned(own, wanted):
-        return
-    blank = migration.blanked(like, arrays)
-    # Whatever lies around the relay, as source stepping's arrays do, must still fit.
-    relay = os.path.commonprefix(list(blank))
-    for key in own:
-        if key.startswith(tuple(relay + field for field in RelayMemory._fields)):
-            del arrays[key]
-    arrays.update(blank)
-    dtypes.update({key: str(array.dtype) for key, array in blank.items()})
 
 
 def _check(name: str, state: State) -> None:
@@ -194,7 +176,7 @@ def _read(path: str | os.PathLike[str]) -> tuple[dict[str, str], dict[str, np.nd
                 header = json.loads(str(stored.array(_HEADER)))
                 if header["format"] != _FORMAT:
                     raise ValueError(f"its format is {header['format']!r}")
-                if header["version"] <= FORMAT_VERSION:
+                if header["version"] <= STATE_VERSION:
                     dtypes = dict(header["dtypes"])
                     return dtypes, {key: _typed(stored, key, dtypes[key]) for key in dtypes}
         except archive.UNREADABLE as error:
@@ -206,7 +188,7 @@ def _read(path: str | os.PathLike[str]) -> tuple[dict[str, str], dict[str, np.nd
 
 def _too_new(name: str, version: int) -> ValueError:
     return ValueError(
-        f"{name} has format version {version}, and this ecco_jax reads up to {FORMAT_VERSION}. "
+        f"{name} has format version {version}, and this ecco_jax reads up to {STATE_VERSION}. "
         "Upgrade ecco_jax."
     )
 

@@ -1,0 +1,1 @@
+"""Stored states: their files, and their migration from an older format or another plan."""
