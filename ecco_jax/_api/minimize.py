@@ -17,9 +17,9 @@ from ecco_jax._api.sensitivity import face_of, point_tangent, zero_tangent
 from ecco_jax._api.solution import Solution
 from ecco_jax._launch.forms import launch
 from ecco_jax._machine import history as ring
-from ecco_jax._machine import trial as machine
+from ecco_jax._machine import run as machine
+from ecco_jax._machine.run import Run
 from ecco_jax._machine.status import Status
-from ecco_jax._machine.trial import Run
 from ecco_jax._numerics.checks import check_count
 from ecco_jax._numerics.tree import PyTree
 from ecco_jax._parts.protocols import Scalar

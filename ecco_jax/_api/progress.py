@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ecco_jax._machine.run import Run
 from ecco_jax._machine.status import Status
-from ecco_jax._machine.trial import Run
 from ecco_jax._numerics.devices import while_loop
 from ecco_jax._numerics.tree import max_abs, where
 

@@ -17,7 +17,7 @@ from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.tree import PyTree
 from ecco_jax._problem.layout import working_dtype
 from ecco_jax._problem.modules import Rest
-from ecco_jax._problem.partition import Skeleton, is_array, is_numeric, partition
+from ecco_jax._problem.partition import Skeleton, filled, is_array, is_numeric, partition
 from ecco_jax._problem.reuse import cache
 from ecco_jax._problem.traced import Mode
 from ecco_jax._problem.tracing import Problem
@@ -54,8 +54,7 @@ class Request:
     @property
     def constants(self) -> list[Any]:
         """All that the program reads besides x."""
-        rest = iter(self.arguments)
-        return [next(rest) if each is None else each for each in self.program.built_in]
+        return filled(self.program.built_in, self.arguments)
 
     def problem(self, x: PyTree) -> Problem:
         """The user's function, for parameters like `x`."""

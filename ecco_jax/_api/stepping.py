@@ -14,12 +14,12 @@ from ecco_jax._api.request import Request, per_program, submit
 from ecco_jax._api.solution import Outcome
 from ecco_jax._api.stored import migration
 from ecco_jax._format import STATE_VERSION, from_records, to_records
-from ecco_jax._machine import trial as machine
+from ecco_jax._machine import run as machine
 from ecco_jax._machine.history import Record
 from ecco_jax._machine.ledger import cause_in
+from ecco_jax._machine.run import Plan, Run
 from ecco_jax._machine.status import Status
 from ecco_jax._machine.stopping import Limits
-from ecco_jax._machine.trial import Plan, Run
 from ecco_jax._numerics.classes import pytree_class
 from ecco_jax._numerics.devices import seldom
 from ecco_jax._numerics.tree import PyTree, largest, select

@@ -1,1 +1,1 @@
-"""The state machine: one trial, stopping, the certificate, history and statuses."""
+"""The state machine: a run, one trial, stopping, the verdict, history and statuses."""

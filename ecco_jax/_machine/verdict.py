@@ -16,6 +16,7 @@ from ecco_jax._machine.directions import capacity
 from ecco_jax._machine.history import Record
 from ecco_jax._machine.ledger import Ledger
 from ecco_jax._machine.noise import CLEARLY, Noise
+from ecco_jax._machine.run import Run, remember, work_left
 from ecco_jax._machine.search import ALWAYS_COMPLETE, JIGGLES, Findings, Search
 from ecco_jax._machine.status import Cause, Status
 from ecco_jax._machine.stopping import (
@@ -28,9 +29,28 @@ from ecco_jax._machine.stopping import (
     first_status,
     refreshed,
 )
-from ecco_jax._machine.trial import Run, remember, work_left
 from ecco_jax._numerics.tree import dot, max_abs, select
 from ecco_jax._problem.objective import Objective, Precision
+
+
+class _Ground(NamedTuple):
+    """What the search shows of f around x.
+
+    Attributes:
+        level: It is smooth, and nothing is to be had beyond the noise.
+        clear: The search's point is clearly lower.
+        refining: It is lower by what the gradient resolves, and the solve is still getting further.
+        faded: f tends to zero, and what is left is negligible.
+        linear: f is in proportion to x.
+        kinked: The slope of f jumps at x.
+    """
+
+    level: Array
+    clear: Array
+    refining: Array
+    faded: Array
+    linear: Array
+    kinked: Array
 
 
 class _Ruling(NamedTuple):
@@ -135,6 +155,15 @@ def _rule(
     work: Array,
     may_move: Array,
 ) -> _Ruling:
+    ground = _ground(precision, found, monitor, value, may_move)
+    steady, retry = _doubted(ground, found, monitor, value, may_move)
+    onward, pays = _worth_going_on(ground, found, monitor, value, work)
+    return _Ruling(steady, onward & ~retry, retry, pays, ground.kinked)
+
+
+def _ground(
+    precision: Precision, found: Findings, monitor: Monitor, value: Array, may_move: Array
+) -> _Ground:
     ledger, noise, drop, seen = monitor.ledger, found.noise, found.drop, found.directions
     stake, clearly = jnp.maximum(seen.gain, drop), CLEARLY * noise.whole
     clear, creeps = drop > clearly, ledger.request == CREEPING
@@ -158,20 +187,37 @@ def _rule(
     linear = jnp.abs(degree - 1) < 1e-3
     pointed = jnp.where(level, linear, jnp.abs(degree - 0.8) < 0.5)
     kinked = seen.kinked | faded & pointed
-    steady = found.finished & (level | faded) & ~kinked & ~seen.edge
+    level = found.finished & (level | faded) & ~kinked & ~seen.edge
+    return _Ground(level, clear, refining, faded, linear, kinked)
+
+
+def _doubted(
+    ground: _Ground, found: Findings, monitor: Monitor, value: Array, may_move: Array
+) -> tuple[Array, Array]:
+    """Whether level ground is a success, or else calls for a long step where probes cannot see."""
+    ledger, noise, drop, seen = monitor.ledger, found.noise, found.drop, found.directions
+    clearly, creeps = CLEARLY * noise.whole, ledger.request == CREEPING
 
     # Along a curved valley the method's own steps may go, and its model see, where probes cannot.
     # A model's long step also tells a ripple from noise, by leaving it.
     gaining = creeps & (ledger.before > 25 * clearly)
     unseen = seen.curved | seen.muddled | gaining | seen.rough & (ledger.hope > 0)
-    doubtful = steady & unseen & ~faded & (jnp.abs(value) > 30 * noise.whole)
+    doubtful = ground.level & unseen & ~ground.faded & (jnp.abs(value) > 30 * noise.whole)
     tried = (monitor.recheck == 0) & ((ledger.since + drop <= clearly) | creeps) | creeps & ~gaining
     retry = doubtful & may_move & ~tried
     unsettled = (ledger.hope > 20 * noise.whole) | gaining
     # Far down an endless valley, rounding swamps the slope along it, or hides it from the probes.
     swamped = seen.muddled & seen.rough & (noise.grain > noise.rounding / 100)
-    steady &= ~((found.point.value < 0) & (swamped | linear))
-    steady &= ~retry & ~(doubtful & tried & unsettled)
+    steady = ground.level & ~((found.point.value < 0) & (swamped | ground.linear))
+    return steady & ~retry & ~(doubtful & tried & unsettled), retry
+
+
+def _worth_going_on(
+    ground: _Ground, found: Findings, monitor: Monitor, value: Array, work: Array
+) -> tuple[Array, Array]:
+    """Whether the solve should go on from the search's point; and whether its own pace pays."""
+    ledger, drop, (_, clear, refining, faded, _, kinked) = monitor.ledger, found.drop, ground
+    creeps = ledger.request == CREEPING
 
     enough = ledger.worthwhile(value, monitor.negligible, work, ~kinked)
     pays = creeps & ((ledger.before + drop > enough) | clear & (drop > jnp.abs(value) / 4))
@@ -179,11 +225,11 @@ def _rule(
     # takes steps of the same kind, and has no path of its own to keep to.
     ahead = drop > ledger.before * jnp.where(ledger.hope > 0, 1, 100).astype(drop.dtype)
     needed = ~creeps | pays & ((ledger.before <= enough) | ahead)
-    onward = (clear | refining) & needed & ~retry & ~faded
+    onward = (clear | refining) & needed & ~faded
     # A method that is stuck at a kink will be stuck at the next, so only a large drop goes on.
     large = drop > jnp.minimum(jnp.abs(value), ledger.descent) / 100
     onward &= large | ~(kinked & (ledger.request == STUCK))
-    return _Ruling(steady, onward, retry, pays & ~faded, kinked)
+    return onward, pays & ~faded
 
 
 def _stepped(run: Run, found: Findings, moved: Array) -> Run:

@@ -17,7 +17,7 @@ from ecco_jax._numerics.devices import seldom, untyped
 from ecco_jax._numerics.tree import PyTree, clip, dtype_of, select, shapes
 from ecco_jax._optax import bases
 from ecco_jax._optax.matrices import Matrices
-from ecco_jax._optax.minibatch_parts import Pace, RootMeanSquare, tamed, typical_size
+from ecco_jax._optax.minibatch_parts import Pace, RootMeanSquare, root_mean_square, tamed
 
 # The most steps between two gradients that enter the Gram matrices, and between two refreshes.
 _SAMPLE_GAP, _REFRESH_GAP = 4, 128
@@ -90,7 +90,7 @@ def _reach(leaf: Array) -> Array:
     may start at zero, so they count as no smaller than is usual for their shape.
     """
     side = min(max(*leaf.shape, 1), _WIDEST) if leaf.ndim > 1 else 1
-    return jnp.sqrt(clip(typical_size(leaf), side**-0.5, 1.0) / _UNIT_SIZE)
+    return jnp.sqrt(clip(root_mean_square(leaf), side**-0.5, 1.0) / _UNIT_SIZE)
 
 
 @pytree_class

@@ -47,7 +47,7 @@ def _ratio(top: Array, bottom: Array) -> Array:
     return where(bottom > 0, top / where(bottom > 0, bottom, 1.0), 0.0)
 
 
-def typical_size(x: PyTree) -> Array:
+def root_mean_square(x: PyTree) -> Array:
     """The root mean square of the entries, or 0 if there are none."""
     return jnp.sqrt(dot(x, x) / float(max(optax.tree.size(x), 1)))
 
@@ -182,7 +182,7 @@ class EnergyBalance:
         zero = jnp.zeros((), dtype_of(x))
         if self.initial_time_step is None:
             x = jax.lax.stop_gradient(x)
-            first = where(max_abs(x) > 0, clip(1e-2 * typical_size(x), 1e-6, 1e-3), 1e-4)
+            first = where(max_abs(x) > 0, clip(1e-2 * root_mean_square(x), 1e-6, 1e-3), 1e-4)
         else:
             first = zero + self.initial_time_step
         return Pace(first, zero, Balance(zero, zero, zero, zero, zero))

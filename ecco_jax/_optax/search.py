@@ -10,10 +10,11 @@ from jax import Array
 from ecco_jax._api.request import in_dtype
 from ecco_jax._api.sensitivity import zero_tangent
 from ecco_jax._format import OPTIMISER_VERSION, from_records, to_records
-from ecco_jax._machine import trial as machine
+from ecco_jax._machine import run as machine
+from ecco_jax._machine.run import Run
 from ecco_jax._machine.status import Status
 from ecco_jax._machine.stopping import Limits
-from ecco_jax._machine.trial import Parts, Run
+from ecco_jax._machine.trial import Parts
 from ecco_jax._numerics.classes import pytree_class
 from ecco_jax._numerics.tree import PyTree, select, where
 from ecco_jax._optax.batch import RIGHT_CALL, as_updates
@@ -173,7 +174,7 @@ def _step(
 
 
 @pytree_class
-class Search:
+class OnBatches:
     """The `Trainer` of a `method` of `minimize`."""
 
     state_type: ClassVar = SearchState

@@ -12,7 +12,7 @@ from ecco_jax._numerics.tree import PyTree
 from ecco_jax._optax.batch import batch_loss
 from ecco_jax._optax.leaves import Selection, trained
 from ecco_jax._optax.outline import Outline, is_placeholder
-from ecco_jax._optax.search import Search
+from ecco_jax._optax.search import OnBatches
 from ecco_jax._problem.layout import working_dtype
 from ecco_jax._problem.partition import is_array
 from ecco_jax._solvers.interface import Solver
@@ -54,7 +54,7 @@ def as_optax(method: str | Solver = "minibatch") -> optax.GradientTransformation
     """
     if isinstance(method, numbers.Number) or is_array(method):
         raise TypeError(f"as_optax takes a method, not a learning rate ({method}): use as_optax().")
-    trainer = look_up(method).for_training(Search)
+    trainer = look_up(method).for_training(OnBatches)
 
     def first_state(params: PyTree) -> PyTree:
         return in_dtype(trainer, working_dtype(params)).init(params)

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 
 from ecco_jax._numerics.tree import PyTree
 from ecco_jax._problem.layout import regular
-from ecco_jax._problem.partition import is_numeric
+from ecco_jax._problem.partition import filled, is_numeric
 
 
 class Role(enum.Enum):
@@ -97,10 +97,7 @@ class Rest:
         """The whole pytree, with these variables."""
         if not self.leaves:
             return variables
-        rest = iter(jax.tree.leaves(variables))
-        return self.structure.unflatten(
-            next(rest) if each is None else each for each in self.leaves
-        )
+        return self.structure.unflatten(filled(self.leaves, jax.tree.leaves(variables)))
 
 
 jax.tree_util.register_dataclass(Rest)

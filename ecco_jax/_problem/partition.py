@@ -22,6 +22,12 @@ def is_numeric(leaf: object) -> bool:
     return type(leaf) in (int, float, complex) or is_array(leaf)
 
 
+def filled(gapped: Sequence[Any], values: Sequence[Any]) -> list[Any]:
+    """`gapped`, with the next of `values` in the place of each None."""
+    rest = iter(values)
+    return [next(rest) if each is None else each for each in gapped]
+
+
 def _key(leaf: object) -> Hashable:
     try:
         hash(leaf)
@@ -40,10 +46,7 @@ class Skeleton:
 
     def fill(self, traced: Sequence[Any]) -> PyTree:
         """The whole pytree again."""
-        rest = iter(traced)
-        return self.structure.unflatten(
-            next(rest) if leaf is None else leaf for leaf in self.leaves
-        )
+        return self.structure.unflatten(filled(self.leaves, traced))
 
 
 def partition(tree: PyTree, traced: Callable[[object], bool]) -> tuple[list[Any], Skeleton]:

@@ -12,6 +12,7 @@ from ecco_jax._numerics.devices import when
 from ecco_jax._numerics.sparse.choice import TooLarge
 from ecco_jax._numerics.tree import PyTree, dtype_of, finite
 from ecco_jax._problem import forward
+from ecco_jax._problem.partition import filled
 from ecco_jax._problem.reading.lifting import joined
 from ecco_jax._problem.reading.program import PLAIN_CALLS, Program, Unreadable
 from ecco_jax._problem.reading.sparsity import Curvature, Sparsity
@@ -40,8 +41,7 @@ class Reading:
         """f as a sum of terms, or why it cannot be read."""
 
         def value(x: PyTree, traced: Sequence[Any]) -> Array:
-            rest = iter(traced)
-            return self._value(x, [next(rest) if each is None else each for each in self._fixed])
+            return self._value(x, filled(self._fixed, traced))
 
         if self._terms is None:
             try:

@@ -15,6 +15,7 @@ from ecco_jax._numerics.tree import PyTree
 from ecco_jax._problem import forward
 from ecco_jax._problem.layout import Layout
 from ecco_jax._problem.objective import Objective, Point, Precision
+from ecco_jax._problem.partition import filled
 from ecco_jax._problem.structure import Reading, Structure
 from ecco_jax._problem.traced import NO_RULE, Mode, Traced, can_lower, trace
 
@@ -89,8 +90,7 @@ class Problem:
         return problem, problem.constants, [tangent for _, tangent, zero in rows if not zero]
 
     def _all(self, constants: list[Array]) -> list[Array]:
-        rest = iter(constants)
-        return [next(rest) if each is None else each for each in self._held]
+        return filled(self._held, constants)
 
     def _call(self, vector: PyTree, constants: list[Array]) -> tuple[Array, PyTree]:
         constants = [

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from ecco_jax._api.request import in_dtype
-from ecco_jax._machine import trial as machine
+from ecco_jax._machine import run as machine
+from ecco_jax._machine.run import Plan, Run
 from ecco_jax._machine.status import Status
 from ecco_jax._machine.stopping import Limits
-from ecco_jax._machine.trial import Plan, Run
 from ecco_jax._problem.objective import Objective, Point, Precision
 from ecco_jax._problem.partition import Skeleton, is_array, partition
 from ecco_jax._scipy.host import Functions

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, Protocol, Self
 
 from jax import Array
 
+from ecco_jax._machine.run import Plan
 from ecco_jax._machine.stopping import Limits
-from ecco_jax._machine.trial import Plan
 from ecco_jax._numerics.dense import DENSE_MEMORY_LIMIT
 from ecco_jax._numerics.tree import PyTree
 from ecco_jax._parts.assembly import Assembly

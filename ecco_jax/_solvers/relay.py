@@ -9,16 +9,10 @@ from jax import Array
 
 from ecco_jax import _format
 from ecco_jax._machine import stopping
+from ecco_jax._machine.run import Run, charged, may_continue
 from ecco_jax._machine.status import Status
 from ecco_jax._machine.stopping import STUCK, Limits, Monitor
-from ecco_jax._machine.trial import (
-    Parts,
-    Run,
-    attempt,
-    charged,
-    may_continue,
-    start_parts,
-)
+from ecco_jax._machine.trial import Parts, attempt, start_parts
 from ecco_jax._machine.verdict import judge
 from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.devices import seldom, when, while_loop

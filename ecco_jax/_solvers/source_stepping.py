@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from ecco_jax import _format
-from ecco_jax._machine import trial as machine
+from ecco_jax._machine import run as machine
+from ecco_jax._machine.run import Plan, Run
 from ecco_jax._machine.status import Status
 from ecco_jax._machine.stopping import Limits, start_status
-from ecco_jax._machine.trial import Plan, Run
 from ecco_jax._numerics.checks import check_range
 from ecco_jax._numerics.classes import pytree_class
 from ecco_jax._numerics.devices import when, while_loop

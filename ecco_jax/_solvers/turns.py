@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ecco_jax import _format
-from ecco_jax._machine.trial import Run
+from ecco_jax._machine.run import Run
 from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.tree import max_abs, where
 

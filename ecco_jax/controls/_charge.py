@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from ecco_jax._numerics.checks import check_choice, check_range
 from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.devices import filled_like
 from ecco_jax._numerics.tree import PyTree, clip, dot, max_abs
-from ecco_jax._parts.protocols import Scalar
+from ecco_jax._parts.protocols import Control, Scalar
 from ecco_jax._parts.traits import Traits
 from ecco_jax._problem.objective import Objective, Point
 
@@ -71,3 +72,28 @@ class FirstOrder(_Charge):
         unit, size = _unit_gradient(new)
         power = jax.tree.map(lambda u, g: u * (g / size - u) / time_step, unit, old.grad)
         return self._truncate(power, size, 0.5)
+
+
+def second_order(delta: Scalar = 1.0, normalize: str | None = "max") -> Control:
+    """The paper's second-order control, z = max(g ⊙ Hg / δ, 1), by one Hessian-vector product.
+
+    Args:
+        delta: δ > 0. A large value gives the uncontrolled flow.
+        normalize: Divide z by its largest entry ("max"), by its 2-norm ("l2"), or not (None).
+    """
+    _check_settings(delta, normalize)
+    return SecondOrder(delta, normalize)
+
+
+def first_order(delta: Scalar = 1.0, normalize: str | None = "max") -> Control:
+    """The paper's first-order control, z = sqrt(max(-g ⊙ â / δ, 1)), from gradients alone.
+
+    â = (g - g_prev) / Δt_prev, and z = 1 at the start. Arguments are those of `second_order`.
+    """
+    _check_settings(delta, normalize)
+    return FirstOrder(delta, normalize)
+
+
+def _check_settings(delta: Scalar, normalize: str | None) -> None:
+    check_range("delta", delta, 0)
+    check_choice("normalize", normalize, ("max", "l2", None))

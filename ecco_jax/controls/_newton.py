@@ -8,9 +8,11 @@ from jax.flatten_util import ravel_pytree
 
 from ecco_jax._numerics import dense
 from ecco_jax._numerics.box import grounded
+from ecco_jax._numerics.checks import check_count
 from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.devices import while_loop
 from ecco_jax._numerics.tree import PyTree, max_abs
+from ecco_jax._parts.protocols import Control
 from ecco_jax._parts.traits import Feature, Traits
 from ecco_jax._problem.objective import Objective, Point
 
@@ -64,3 +66,13 @@ class Newton:
     def apply(self, state: Array, vector: PyTree) -> PyTree:
         flat, unravel = ravel_pytree(vector)
         return unravel(dense.cholesky_solve(state, flat))
+
+
+def newton(memory_limit: int = dense.DENSE_MEMORY_LIMIT) -> Control:
+    """Z = H, plus a multiple of I where H is not positive definite.
+
+    Args:
+        memory_limit: The most bytes that the dense Hessian may take.
+    """
+    check_count("memory_limit", memory_limit, 1)
+    return Newton(memory_limit)

@@ -9,6 +9,7 @@ from jax import Array
 
 from ecco_jax._numerics.classes import pytree_class
 from ecco_jax._numerics.tree import PyTree, typical_size
+from ecco_jax._parts.protocols import Control
 from ecco_jax._parts.traits import Traits
 from ecco_jax._problem.objective import Objective, Point
 
@@ -60,3 +61,16 @@ class Levelled(Relative):
         z = super().apply(state, optax.tree.ones_like(vector))
         mean = optax.tree.sum(z) / optax.tree.size(z)
         return jax.tree.map(lambda z, v: jnp.maximum(z, mean) * v, z, vector)
+
+
+def identity() -> Control:
+    """Unit capacitors, Z = I: the uncontrolled gradient flow."""
+    return Identity()
+
+
+def relative() -> Control:
+    """z = X², with X the largest size that each variable has had, so that units do not matter.
+
+    A variable that starts at zero takes the size of the largest one, or 1 if that is more.
+    """
+    return Relative()

@@ -9,13 +9,16 @@ import optax
 from jax import Array
 
 from ecco_jax import _format
+from ecco_jax._numerics.checks import check_count
 from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.devices import filled_like
 from ecco_jax._numerics.rows import combine, project, stack_of, write_if
 from ecco_jax._numerics.tree import PyTree, dtype_of, select
+from ecco_jax._parts.protocols import Control
 from ecco_jax._parts.traits import Feature, Traits
 from ecco_jax._problem.objective import Objective, Point
 from ecco_jax.controls._diagonal import Diagonal, learn_diagonal, pair_of, start_diagonal
+from ecco_jax.controls._full import FullSecant
 
 
 @_format.stored_as(_format.Ring)
@@ -35,7 +38,7 @@ class SecantState(NamedTuple):
 
 @pytree_class
 class Secant:
-    """See `ecco_jax.controls.quasi_newton`."""
+    """See `quasi_newton`."""
 
     traits: ClassVar = Traits(
         name="controls.quasi_newton",
@@ -84,3 +87,17 @@ class Secant:
         rest = optax.tree.mul(state.diagonal.chosen, rest)
         second = jnp.sum(state.coupling * (first - project(state.changes, rest))[:, None], axis=0)
         return optax.tree.add(rest, combine(second, state.steps))
+
+
+def quasi_newton(memory: int | None = 10) -> Control:
+    """Coupled capacitors: Z⁻¹ is a BFGS operator over a learnt diagonal.
+
+    Args:
+        memory: Pairs of a step and its change of gradient to keep. Each takes two vectors.
+            None keeps all, in two n x n matrices, which pays up to about a hundred variables and
+            with a dear gradient beyond.
+    """
+    if memory is None:
+        return FullSecant()
+    check_count("memory", memory, 1)
+    return Secant(memory)

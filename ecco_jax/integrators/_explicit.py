@@ -10,10 +10,11 @@ from jax import Array
 
 from ecco_jax import _format
 from ecco_jax._numerics.box import zeroed
+from ecco_jax._numerics.checks import check_choice, check_range
 from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.devices import filled_like, when
 from ecco_jax._numerics.tree import PyTree, dtype_of, largest, max_abs, total, where
-from ecco_jax._parts.protocols import Flow, Proposal, Scalar
+from ecco_jax._parts.protocols import Flow, Integrator, Proposal, Scalar
 from ecco_jax._parts.traits import Feature, Traits, traits_of
 
 
@@ -47,7 +48,7 @@ def _distance(a: PyTree, b: PyTree) -> Array:
 
 @pytree_class
 class ForwardEuler:
-    """See `ecco_jax.integrators.forward_euler`."""
+    """See `forward_euler`."""
 
     estimate_error: bool = dataclasses.field(metadata=STATIC)
 
@@ -97,7 +98,7 @@ def _extrapolation_gap(past: Past, x: PyTree, velocity: PyTree, end: PyTree, dt:
 
 @pytree_class
 class RungeKutta:
-    """See `ecco_jax.integrators.rk4`."""
+    """See `rk4`."""
 
     traits: ClassVar = Traits(name="integrators.rk4", lacks=(Feature.MODEL, Feature.EULER))
     error: str = dataclasses.field(metadata=STATIC)
@@ -129,7 +130,7 @@ class RungeKutta:
 
 @pytree_class
 class Momentum:
-    """See `ecco_jax.integrators.momentum`. The state is the accumulated velocity."""
+    """See `momentum`. The state is the accumulated velocity."""
 
     traits: ClassVar = Traits(
         name="integrators.momentum", lacks=(Feature.ERROR, Feature.MODEL, Feature.EULER), blind=True
@@ -149,3 +150,37 @@ class Momentum:
             # A bound stops a node dead. Its momentum would press on after the slope has turned.
             state = zeroed(box.outside(x), state)
         return Proposal(flow.objective.evaluate(x), state)
+
+
+def forward_euler(error: str | None = "embedded") -> Integrator:
+    """x⁺ = x - Δt Z⁻¹g.
+
+    Args:
+        error: "embedded" estimates the truncation error as ½ Δt max|Z⁻¹g - (Z⁻¹g)⁺|, which
+            evaluates the control at every trial. None makes no estimate.
+    """
+    check_choice("error", error, ("embedded", None))
+    return ForwardEuler(error is not None)
+
+
+def rk4(error: str = "embedded") -> Integrator:
+    """The classical Runge-Kutta step, with the control evaluated at each stage.
+
+    Args:
+        error: "embedded" is Δt/6 max|k4 - k5|, with k5 the slope at x⁺. "history" is the paper's:
+            1/30 of the gap between x⁺ and the Hermite extrapolation of the last three points
+            and slopes. It uses "embedded" until there are three.
+    """
+    check_choice("error", error, ("embedded", "history"))
+    return RungeKutta(error)
+
+
+def momentum(decay: Scalar = 0.9, nesterov: bool = False) -> Integrator:
+    """v⁺ = decay v - Z⁻¹g, then x⁺ = x + Δt v⁺, as in `optax.sgd`.
+
+    Args:
+        decay: In [0, 1).
+        nesterov: Move by decay v⁺ - Z⁻¹g instead, so that x is Nesterov's look-ahead point.
+    """
+    check_range("momentum", decay, 0, 1, "[)")
+    return Momentum(decay, bool(nesterov))

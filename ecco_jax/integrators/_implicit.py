@@ -13,11 +13,13 @@ from jax.flatten_util import ravel_pytree
 from ecco_jax import _format
 from ecco_jax._numerics import dense
 from ecco_jax._numerics.box import grounded, zeroed
+from ecco_jax._numerics.checks import check_count, check_range
 from ecco_jax._numerics.classes import STATIC, pytree_class
+from ecco_jax._numerics.dense import DENSE_MEMORY_LIMIT
 from ecco_jax._numerics.devices import when
 from ecco_jax._numerics.krylov import Krylov, conjugate_gradients
 from ecco_jax._numerics.tree import PyTree, clip, dot, dtype_of, finite, max_abs, select, sums
-from ecco_jax._parts.protocols import Flow, Proposal, Scalar
+from ecco_jax._parts.protocols import Flow, Integrator, Proposal, Scalar
 from ecco_jax._parts.traits import Feature, Traits
 from ecco_jax._problem.objective import whole_gradient
 from ecco_jax.integrators._diodes import Model, Settled, settle
@@ -43,7 +45,7 @@ class DenseState(NamedTuple):
 
 @pytree_class
 class DenseImplicit:
-    """See `ecco_jax.integrators.implicit`."""
+    """See `implicit`."""
 
     theta: Scalar
     memory_limit: int = dataclasses.field(metadata=STATIC)
@@ -134,7 +136,7 @@ def _outer(vector: Array, divisor: Array) -> Array:
 
 @pytree_class
 class KrylovImplicit:
-    """See `ecco_jax.integrators.implicit_cg`. The state is the next solve's tolerance."""
+    """See `implicit_cg`. The state is the next solve's tolerance."""
 
     traits: ClassVar = Traits(
         name="integrators.implicit_cg",
@@ -207,3 +209,28 @@ class KrylovImplicit:
         model = Model(objective.box.room(point.x), grad, product, again)
         most = objective.allowance - 1 - first.products
         return settle(model, first.x, objective.held(point), most)
+
+
+def implicit(theta: Scalar = 1.0, memory_limit: int = DENSE_MEMORY_LIMIT) -> Integrator:
+    """One linearised implicit step, (Z/Δt + θH) s = -g, with a dense Hessian.
+
+    Args:
+        theta: θ in [½, 1]. 1 is backward Euler, which turns into Newton's method as Δt grows;
+            ½ is the trapezoidal rule.
+        memory_limit: The most bytes that the Hessian may take. A solve holds about four such.
+    """
+    check_range("theta", theta, 0.5, 1, "[]")
+    check_count("memory_limit", memory_limit, 1)
+    return DenseImplicit(theta, memory_limit)
+
+
+def implicit_cg(theta: Scalar = 1.0, max_products: int = 250) -> Integrator:
+    """The step of `implicit` by conjugate gradients, preconditioned by Z, in O(n) memory.
+
+    Args:
+        theta: As in `implicit`.
+        max_products: The most Hessian-vector products in one trial.
+    """
+    check_range("theta", theta, 0.5, 1, "[]")
+    check_count("max_products", max_products, 1)
+    return KrylovImplicit(theta, max_products)

@@ -1,19 +1,17 @@
 """The paper's error-aware time step search."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from ecco_jax import _format
+from ecco_jax._numerics.checks import check_choice, check_range
 from ecco_jax._numerics.classes import STATIC, pytree_class
-from ecco_jax._numerics.tree import (
-    PyTree,
-    dot,
-    max_abs,
-)
-from ecco_jax._parts.protocols import Decision, Flow, Scalar, Trial
+from ecco_jax._numerics.tree import PyTree, dot, max_abs
+from ecco_jax._parts.protocols import Decision, Flow, Scalar, Stepper, Trial
 from ecco_jax._parts.traits import Feature, Traits
 from ecco_jax.steppers._rules import bounded, decreases
 
@@ -63,3 +61,34 @@ class Eatss:
         growths = state.growths + (passes & (trial.slope != 0)).astype(jnp.int32)
         state = Search(jnp.where(accept, 0, growths), ~passes)
         return Decision(accept, jnp.where(accept, trial.time_step, retry), state)
+
+
+def eatss(
+    eta: Scalar = 0.1,
+    alpha: Scalar = 0.9,
+    beta: Scalar = 1.1,
+    c: Scalar = 1e-4,
+    start: str = "previous",
+    max_time_step: Scalar = math.inf,
+) -> Stepper:
+    """The paper's error-aware time step search.
+
+    A trial passes if its truncation error is at most η and f(x⁺) ≤ f(x) + c gᵀ(x⁺ - x). Δt grows by
+    β while trials pass, at most 100 times, then shrinks by α until one does.
+
+    Args:
+        eta: η > 0, in the units of x.
+        alpha: α in (0, 1).
+        beta: β > 1.
+        c: In [0, 1).
+        start: Begin each search from the "previous" time step, or from the "passive" one,
+            2 xᵀg / gᵀZ⁻¹g, as the first search always does.
+        max_time_step: Δt never exceeds this.
+    """
+    check_range("eta", eta, 0, ends="(]")
+    check_range("alpha", alpha, 0, 1)
+    check_range("beta", beta, 1)
+    check_range("c", c, 0, 1, "[)")
+    check_choice("start", start, ("previous", "passive"))
+    check_range("max_time_step", max_time_step, 0, ends="(]")
+    return Eatss(eta, alpha, beta, c, max_time_step, start == "passive")

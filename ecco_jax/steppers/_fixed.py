@@ -7,11 +7,10 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from ecco_jax._numerics.checks import check_range
 from ecco_jax._numerics.classes import STATIC, pytree_class
-from ecco_jax._numerics.tree import (
-    dtype_of,
-)
-from ecco_jax._parts.protocols import Decision, Flow, Scalar, Trial
+from ecco_jax._numerics.tree import dtype_of
+from ecco_jax._parts.protocols import Decision, Flow, Scalar, Stepper, Trial
 from ecco_jax._parts.traits import Traits
 
 
@@ -32,3 +31,15 @@ class Fixed:
 
     def judge(self, state: Array, trial: Trial) -> Decision:
         return Decision(jnp.array(True), self._at(state + 1, trial.time_step.dtype), state + 1)
+
+
+def fixed(time_step: Scalar | Callable[[Array], Scalar]) -> Stepper:
+    """Accept every step.
+
+    Args:
+        time_step: Δt > 0, or a schedule that maps the number of steps taken to Δt.
+    """
+    if callable(time_step):
+        return Fixed(1.0, time_step)
+    check_range("time_step", time_step, 0)
+    return Fixed(time_step, None)

@@ -5,15 +5,10 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from ecco_jax._numerics.checks import check_range
 from ecco_jax._numerics.classes import pytree_class
-from ecco_jax._numerics.tree import (
-    PyTree,
-    clip,
-    dtype_of,
-    select,
-    where,
-)
-from ecco_jax._parts.protocols import Decision, Flow, Scalar, Trial
+from ecco_jax._numerics.tree import PyTree, clip, dtype_of, select, where
+from ecco_jax._parts.protocols import Decision, Flow, Scalar, Stepper, Trial
 from ecco_jax._parts.traits import Feature, Traits
 from ecco_jax.steppers._rules import bounded, decreases
 
@@ -37,3 +32,16 @@ class LineSearch:
         onward = where(straight, 4 * trial.time_step, 1.0)
         time_step = select(accept, onward, share * trial.time_step)
         return Decision(accept, bounded(time_step), (), jnp.abs(1 + 2 * value))
+
+
+def line_search(c: Scalar = 1e-4) -> Stepper:
+    """Start from Δt = 1, for capacitors that approximate H, and interpolate back on failure.
+
+    A trial passes if f(x⁺) ≤ f(x) + c gᵀ(x⁺ - x). If it met almost no curvature, the next search
+    starts from a longer step.
+
+    Args:
+        c: In [0, 1).
+    """
+    check_range("c", c, 0, 1, "[)")
+    return LineSearch(c)

@@ -7,12 +7,8 @@ from jax import Array
 
 from ecco_jax import _format
 from ecco_jax._numerics.classes import pytree_class
-from ecco_jax._numerics.tree import (
-    largest,
-    typical_size,
-    where,
-)
-from ecco_jax._parts.protocols import Decision, Flow, Trial
+from ecco_jax._numerics.tree import largest, typical_size, where
+from ecco_jax._parts.protocols import Decision, Flow, Stepper, Trial
 from ecco_jax._parts.traits import Feature, Traits
 from ecco_jax.steppers._rules import bounded
 
@@ -58,3 +54,14 @@ class ModelRatio:
             where(accept, jnp.minimum(1.5 * state.growth, _GROWTH), 2.0),
         )
         return Decision(accept, time_step, state, jnp.abs(1 - ratio))
+
+
+def model_ratio() -> Stepper:
+    """Steer an implicit step by ρ, the actual over the predicted decrease of f.
+
+    |1 - ρ| is the step's relative truncation error. A step with ρ > 1e-4 is accepted, and Δt is
+    divided by max(1/G, 1 - (2 min(ρ, 1) - 1)³). G is 2 after a rejection, and grows by half
+    with each accepted step up to 16. Rejections in a row divide Δt by 2, 4, 8, …; a step that
+    could not be formed divides it by at least 4.
+    """
+    return ModelRatio()

@@ -1,8 +1,9 @@
 """Writes the stored states that test_checkpoint.py opens: python tests/data/make_states.py
 
-Run it once for each new format version. The files of a released version are never rewritten.
+Run it for each new format version or case. It never rewrites a file.
 """
 
+import pickle
 from pathlib import Path
 
 import jax
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import ecco_jax as ecco
+from ecco_jax._format import STATE_VERSION
 
 STEPS = 3
 # The number of variables and the method.
@@ -46,23 +48,46 @@ def fun(x):
     return jnp.sum(jnp.cosh(gap)) + jnp.mean(gap) ** 2
 
 
-def write(name, fun, size, method, steps):
+def blocks(x):
+    return jnp.sum(jax.vmap(valley)(x.reshape(-1, 2)))
+
+
+def coupled(x):
+    return jnp.sum((jnp.tanh(jnp.cumsum(x) / 9) + x) ** 2)
+
+
+# Together these hold every record of a solver state. They were first stored in version 2.
+PLANS = {
+    "blocks": (blocks, 20, "auto"),
+    "sparse": (valley, 20, "auto"),
+    "full": (coupled, 20, "auto"),
+    "matrix_free": (coupled, 20, ecco.methods.auto(dense_limit=10)),
+    "history": (fun, 2, ecco.methods.rk4_hessian(error="history")),
+    "stages": (fun, 2, ecco.source_stepping("implicit", step=0.25)),
+}
+
+
+def advanced(fun, size, method):
     state = ecco.init(fun, np.full(size, -1.0), method=method)
-    for _ in range(steps):
+    for _ in range(STEPS):
         state, _ = ecco.step(fun, state, method=method)
     assert not state.done
-    path = Path(__file__).with_name(f"state_v{state.version}_{name}.npz")
-    ecco.save(path, state)
-    print(path.name)
+    return state
 
 
 def main():
     jax.config.update("jax_enable_x64", True)
-    for name, (size, method) in CASES.items():
-        write(name, fun, size, method, STEPS)
-    for name, (size, method, steps) in VALLEY_CASES.items():
-        if steps == STEPS:
-            write(name, valley, size, method, steps)
+    folder = Path(__file__).parent
+    cases = {name: (fun, *case) for name, case in CASES.items()}
+    cases |= {name: (valley, *case[:2]) for name, case in VALLEY_CASES.items() if case[2] == STEPS}
+    for name, case in (cases | PLANS).items():
+        if not (path := folder / f"state_v{STATE_VERSION}_{name}.npz").exists():
+            ecco.save(path, advanced(*case))
+            print(path.name)
+    if not (path := folder / f"states_v{STATE_VERSION}.pickle").exists():
+        states = {name: advanced(*case) for name, case in PLANS.items()}
+        path.write_bytes(pickle.dumps(jax.device_get(states)))
+        print(path.name)
 
 
 if __name__ == "__main__":

@@ -8,10 +8,12 @@ side by side, along the last axis of every array, and leave a short chain of the
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sparse
 from jax import Array
 
 from ecco_jax._numerics.devices import scan
 from ecco_jax._numerics.sparse.entries import (
+    WASTE,
     Entries,
     Factor,
     assemble,
@@ -20,8 +22,18 @@ from ecco_jax._numerics.sparse.entries import (
     short_sum,
     take,
 )
+from ecco_jax._numerics.sparse.fill import narrowest
 from ecco_jax._numerics.sparse.tiles import factor_chain
 from ecco_jax._numerics.tree import where
+
+_WIDEST = 32
+
+
+def fitted(entries: Entries, graph: sparse.csr_array) -> "Band | None":
+    """The band of a pattern, if some order makes it narrow and well filled."""
+    places, width = narrowest(graph)
+    suits = width <= _WIDEST and entries.size * (2 * width + 1) <= WASTE * graph.nnz
+    return Band(entries, places, width) if suits else None
 
 
 class Band:

@@ -6,9 +6,12 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sparse
 from jax import Array
+from scipy.sparse import csgraph
 
 from ecco_jax._numerics.sparse.entries import (
+    WASTE,
     Entries,
     Factor,
     assemble,
@@ -21,6 +24,15 @@ from ecco_jax._numerics.tree import where
 
 # Up to this size, elimination is unrolled across the blocks. The library takes them one by one.
 _UNROLL_LIMIT = 6
+_WIDEST = 256
+
+
+def fitted(entries: Entries, graph: sparse.csr_array) -> "Blocks | None":
+    """The blocks of a pattern, if they are small, and alike enough to be padded to one size."""
+    count, labels = csgraph.connected_components(graph, directed=False)
+    width = int(np.bincount(labels).max())
+    suits = width <= _WIDEST and count * width**2 <= WASTE * graph.nnz
+    return Blocks(entries, labels) if suits else None
 
 
 class Blocks:

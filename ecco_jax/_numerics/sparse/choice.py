@@ -4,18 +4,14 @@ import numpy as np
 import scipy.sparse as sparse
 from scipy.sparse import csgraph
 
-from ecco_jax._numerics.sparse import fill
-from ecco_jax._numerics.sparse.band import Band
-from ecco_jax._numerics.sparse.blocks import Blocks
+from ecco_jax._numerics.sparse import band, blocks, fill
 from ecco_jax._numerics.sparse.border import Bordered
 from ecco_jax._numerics.sparse.entries import Entries, Factoriser
 from ecco_jax._numerics.sparse.general import General
 from ecco_jax._numerics.sparse.tiles import Tiles
 
-# Blocks and bands are stored dense. They may hold this many times the entries of the pattern.
-_WASTE = 4
-_WIDEST_BLOCK = 256
-_WIDEST_BAND = 32
+# Each gives a `Factoriser` for the patterns that it suits, and None for others. The first is taken.
+_REGULAR = (blocks.fitted, band.fitted)
 _WIDEST_BORDER = 32
 # qdldl holds a float64 and an int64 for each entry of its factor.
 _HOST_BYTES = 16
@@ -63,28 +59,15 @@ def _without(entries: Entries, border: np.ndarray) -> tuple[Entries, np.ndarray,
     return entries.where(~inside), places, entries.where(inside)._replace(size=size)
 
 
-def _narrowest(graph: sparse.csr_array) -> tuple[np.ndarray, int]:
-    """Places for the variables that make a narrow band, and its half-width."""
-    orders = np.arange(graph.shape[0]), csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)
-    bands = [(places, fill.bandwidth(graph, places)) for places in map(np.argsort, orders)]
-    return min(bands, key=lambda band: band[1])
-
-
 def _regular(
     entries: Entries, graph: sparse.csr_array, itemsize: int, memory_limit: int
 ) -> Factoriser | None:
-    """Blocks or a band, if the pattern is one of those."""
-    count, labels = csgraph.connected_components(graph, directed=False)
-    width = int(np.bincount(labels).max())
-    if width <= _WIDEST_BLOCK and count * width**2 <= _WASTE * graph.nnz:
-        found: Factoriser = Blocks(entries, labels)
-    else:
-        places, width = _narrowest(graph)
-        if width > _WIDEST_BAND or entries.size * (2 * width + 1) > _WASTE * graph.nnz:
-            return None
-        found = Band(entries, places, width)
-    _check_memory(found.stored * itemsize, memory_limit)
-    return found
+    """A factoriser that is made for patterns of this kind, if there is one."""
+    for fitted in _REGULAR:
+        if found := fitted(entries, graph):
+            _check_memory(found.stored * itemsize, memory_limit)
+            return found
+    return None
 
 
 def _general(
@@ -94,7 +77,7 @@ def _general(
     _check_memory(needed.entries * _HOST_BYTES, memory_limit)
     if needed.flops > _MOST_FLOPS:
         raise TooLarge(f"a factorisation would take over {_MOST_FLOPS:.0e} multiplications")
-    tiles = Tiles(entries, *_narrowest(graph))
+    tiles = Tiles(entries, *fill.narrowest(graph))
     if tiles.stored * itemsize > memory_limit:
         return General(entries, needed, None)
     return tiles if tiles.flops < needed.flops else General(entries, needed, tiles)

@@ -10,6 +10,8 @@ from jax import Array
 
 from ecco_jax._numerics.tree import total
 
+# A pattern that is stored dense may take this many times its own entries.
+WASTE = 4
 _UNROLL_LIMIT = 24
 
 

@@ -52,6 +52,13 @@ def bandwidth(graph: sparse.csr_array, places: np.ndarray) -> int:
     return int(np.abs(places[rows] - places[columns]).max(initial=0))
 
 
+def narrowest(graph: sparse.csr_array) -> tuple[np.ndarray, int]:
+    """Places for the variables that make a narrow band, and its half-width."""
+    orders = np.arange(graph.shape[0]), csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)
+    bands = [(places, bandwidth(graph, places)) for places in map(np.argsort, orders)]
+    return min(bands, key=lambda band: band[1])
+
+
 def _reordered(graph: sparse.csr_array) -> sparse.csr_array:
     # An incomplete factorisation that drops everything costs no more than its ordering.
     faint = sparse.csc_array(graph * 1e-12 + sparse.eye_array(graph.shape[0]))
