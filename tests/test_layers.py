@@ -1,6 +1,9 @@
 """Imports point one way, down the table in docs/code.md."""
 
 import ast
+import re
+import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -8,7 +11,7 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "ecco_jax"
 # From the bottom up. Those that share a layer may not import each other.
 LAYERS = [
-    {"_numerics", "_format"},
+    {"_format", "_numerics"},
     {"_launch", "_problem", "problems"},
     {"_parts"},
     {"controls", "integrators", "steppers"},
@@ -23,15 +26,19 @@ LAYERS = [
 HEIGHT = {room: height for height, rooms in enumerate(LAYERS) for room in rooms}
 
 
-def imported_rooms(path):
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+def imported(nodes):
+    """The steps of each dotted name that these nodes import."""
+    for node in nodes:
         if isinstance(node, ast.Import | ast.ImportFrom):
             assert not getattr(node, "level", 0), "Relative imports would hide from this test."
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
             for alias in node.names:
-                package, room, *_ = [*(prefix + alias.name).split("."), "__init__"]
-                if package == "ecco_jax":
-                    yield room
+                yield [*(prefix + alias.name).split("."), "__init__"]
+
+
+def imported_rooms(path):
+    names = imported(ast.walk(ast.parse(path.read_text("utf-8"))))
+    return (name[1] for name in names if name[0] == "ecco_jax")
 
 
 @pytest.mark.parametrize("room", sorted(HEIGHT))
@@ -48,3 +55,17 @@ def test_every_room_has_a_layer():
     assert {
         path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in PACKAGE.rglob("*.py")
     } == set(HEIGHT)
+
+
+def test_pyproject_declares_what_is_imported():
+    project = tomllib.loads((PACKAGE.parent / "pyproject.toml").read_text("utf-8"))["project"]
+    names = lambda lines: {re.match(r"\w+", line)[0] for line in lines}
+    extras = project["optional-dependencies"]
+    always, anywhere = set(), set()
+    for path in PACKAGE.rglob("*.py"):
+        tree = ast.parse(path.read_text("utf-8"))
+        always.update(name[0] for name in imported(tree.body))
+        anywhere.update(name[0] for name in imported(ast.walk(tree)))
+    own = {"ecco_jax", *sys.stdlib_module_names}
+    assert always - own == names(project["dependencies"])
+    assert anywhere - always - own <= names([*extras["plot"], *extras["progress"], *extras["grid"]])

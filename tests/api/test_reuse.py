@@ -262,3 +262,39 @@ def test_a_solve_and_its_derivative_leak_no_tracer():
 
     with jax.checking_leaks():
         assert jax.value_and_grad(root)(3.0) == pytest.approx((3, 1))
+
+
+def test_an_integer_that_is_a_shape_leaves_the_floats_traced():
+    fun = lambda x, count, a: gap(x, a * jnp.ones(count).sum())
+    assert ecco.minimize(fun, 0.0, (3, 1.0), **QUICK).x == 3
+    with compilations() as seen:
+        x = ecco.minimize(fun, 0.0, (3, 2.0), **QUICK).x
+    assert not seen and x == 6
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def scaled(factor, x):
+    return factor * x
+
+
+scaled.defjvp(lambda factor, x, dx: (scaled(factor, *x), (factor if factor else 0) * dx[0]))
+
+
+def checked(x, a):
+    assert isinstance(a, float)
+    return gap(x, a)
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [lambda x, a: gap(x, a if a > 0 else 0), checked, lambda x, a: gap(scaled(a / 2, x), a)],
+    ids=["if", "assert", "rule"],
+)
+def test_a_number_whose_value_is_needed_is_not_traced(fun):
+    assert ecco.minimize(fun, 0.0, (2.0,), **QUICK).x == 2
+
+
+def test_a_fault_of_the_function_arrives_as_itself_beside_numbers():
+    with pytest.raises(KeyError, match="missing") as caught:
+        ecco.minimize(lambda x, count, a: {}["missing"], 0.0, (1, 2.0))
+    assert caught.value.__context__ is None

@@ -301,3 +301,31 @@ def test_unknown_option_warns_at_the_caller():
 def test_bad_input(settings, kind, message):
     with pytest.raises(kind, match=message):
         solve(**{"fun": rosen} | settings)
+
+
+class Nested:
+    """Newton's step, with f asked for inside each kind of program that JAX nests."""
+
+    def init(self, flow):
+        return ()
+
+    def propose(self, flow, state, time_step):
+        objective, (x, _, grad, _) = flow.objective, flow.point
+        step, _ = jax.scipy.sparse.linalg.cg(objective.linearize(x), -grad, tol=1e-12)
+        whole = jax.pure_callback(np.ones_like, jax.ShapeDtypeStruct((), np.int32), np.int32(0))
+        evaluate = jax.custom_jvp(jax.checkpoint(objective.at))
+        evaluate.defjvp(lambda primals, tangents: None)
+        return ecco.integrators.Proposal(evaluate(x + whole * step))
+
+
+def test_a_part_may_use_any_nested_program_and_its_own_callback():
+    matrix, load = np.array([[3.0, 1.0], [1.0, 2.0]]), np.array([1.0, -4.0])
+    method = ecco.Method(ecco.controls.identity(), Nested(), ecco.steppers.line_search())
+    result = solve(
+        Counted(lambda x: x @ matrix @ x / 2 - load @ x),
+        jac=lambda x: matrix @ x - load,
+        hessp=lambda x, v: matrix @ v,
+        options={"method": method, "gtol": 1e-9},
+    )
+    assert result.success and result.nit == 1
+    np.testing.assert_allclose(result.x, np.linalg.solve(matrix, load))
