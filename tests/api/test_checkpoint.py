@@ -288,6 +288,16 @@ def test_migrate_of_leaves_agrees_with_load(name):
     assert_identical(ecco.migrate(leaves, like), ecco.load(TESTS / "data" / path, like))
 
 
+def test_migrate_carries_capacitors_over_for_a_dictionary_of_parameters(tmp_path):
+    x0 = {"a": np.zeros(12), "b": [np.zeros(8)]}
+    dense = lambda x: jnp.sum(jnp.cosh(jnp.cumsum(jnp.append(x["a"], x["b"][0])) - 1))
+    state, like = ecco.init(dense, x0, method="quasi_newton"), outline(dense, x0)
+    migrated = ecco.migrate(through_orbax(state, tmp_path), like)
+    ring, full = (each.memory[0].parts[0].control for each in (state, migrated))
+    assert full.unexplained.shape == (20, 20) and np.all(full.diagonal.chosen > 0)
+    np.testing.assert_array_equal(full.diagonal.chosen[:12], ring.diagonal.chosen["a"])
+
+
 def test_migrate_refuses_what_does_not_fit(state):
     leaves = jax.tree.leaves(state)
     for stored, words in [

@@ -23,17 +23,33 @@ def named(stored: PyTree, like: PyTree) -> dict[str, Any]:
     if not np.issubdtype(version.dtype, np.integer):
         raise ValueError("stored has no version, so it is not a State. Pass only that part of it.")
     if isinstance(stored, Mapping):
-        return _by_path(stored, like)
-    return _by_order(jax.tree.leaves(stored), like, first_format=bool(np.all(version == 1)))
+        return _by_path(stored, [*_first_forms(like), like])
+    return _by_order(
+        jax.tree.leaves(stored), _first_forms(like) if np.all(version == 1) else [like]
+    )
 
 
 def _words(path: jax.tree_util.KeyPath) -> tuple[str, ...]:
     return tuple(jax.tree_util.keystr((entry,), simple=True) for entry in path)
 
 
-def _by_path(stored: PyTree, like: PyTree) -> dict[str, Any]:
+def _first_forms(like: PyTree) -> list[PyTree]:
+    """The structures that a state of version 1 may have had, if its solve now has `like`."""
+    relay = migration.relay_in(like)[1]
+
+    def is_relay(node: PyTree) -> bool:
+        return node is relay
+
+    def holding(other: PyTree) -> PyTree:
+        return jax.tree.map(lambda n: other if is_relay(n) else n, like, is_leaf=is_relay)
+
+    return list(map(holding, migration.first_relays(relay, like.grad)))
+
+
+def _by_path(stored: PyTree, forms: list[PyTree]) -> dict[str, Any]:
     """Orbax keeps each step of a path, but not whether it was a field, a key or an index."""
-    known = {_words(key): jax.tree_util.keystr(key) for key, _ in jax.tree.leaves_with_path(like)}
+    paths = (path for form in forms for path, _ in jax.tree.leaves_with_path(form))
+    known = {_words(path): jax.tree_util.keystr(path) for path in paths}
 
     def name(words: tuple[str, ...]) -> str:
         return known.get(words) or "".join(f"[{w}]" if w.isdigit() else f".{w}" for w in words)
@@ -41,18 +57,9 @@ def _by_path(stored: PyTree, like: PyTree) -> dict[str, Any]:
     return {name(_words(key)): leaf for key, leaf in jax.tree.leaves_with_path(stored)}
 
 
-def _by_order(leaves: list[Any], like: PyTree, first_format: bool) -> dict[str, Any]:
-    """Of the structures that the state may have had, the number of its leaves tells which."""
-    relay = migration.relay_in(like)[1]
-
-    def keys_with(other: PyTree) -> list[str]:
-        def swap(node: PyTree) -> PyTree:
-            return other if node is relay else node
-
-        return list(migration.key_paths(jax.tree.map(swap, like, is_leaf=lambda n: n is relay)))
-
-    relays = migration.first_relays(relay, like.grad) if first_format else [relay]
-    for keys in (choices := list(map(keys_with, relays))):
+def _by_order(leaves: list[Any], forms: list[PyTree]) -> dict[str, Any]:
+    """The number of leaves tells which of the `forms` they had."""
+    for keys in (choices := list(map(migration.key_paths, forms))):
         if len(keys) == len(leaves):
             return dict(zip(keys, leaves, strict=True))
     counts = " or ".join(str(len(keys)) for keys in choices)
