@@ -15,6 +15,7 @@ MANUAL = [
     "devices",
     "fitting",
     "method",
+    "parts",
     "structure",
     "training",
 ]
