@@ -34,9 +34,9 @@ Point = namedtuple("Point", "x value grad aux")
 BLANK, CARRIED = -1, -2
 
 # Controls.
-Diagonal = namedtuple(
-    "Diagonal", "chosen smooth step_power change_power lead merit", defaults=[None]
-)
+Diagonal = namedtuple("Diagonal", "chosen smooth step_power change_power lead")
+# An optimiser state's records can gain no field, not even one that is None: Flax compares them.
+Weighed = namedtuple("Weighed", "chosen smooth step_power change_power lead merit")
 Ring = namedtuple("Ring", "diagonal steps changes coupling pairs")
 Full = namedtuple("Full", "diagonal unexplained measured")
 Capacitors = namedtuple("Capacitors", "mean_square frames reach")
@@ -57,24 +57,30 @@ Caution = namedtuple("Caution", "shrink growth")
 Stride = namedtuple("Stride", "shrink growth travel")
 
 _Class = TypeVar("_Class", bound=type)
-# For each class, the one that it becomes, and its own name for each field of that.
-_Table = dict[type, tuple[type, dict[str, str]]]
+# For each class, those that it can become, each with the source of each of its fields.
+_Table = dict[type, list[tuple[type, dict[str, str]]]]
 _TO_RECORDS: _Table = {}
 _FROM_RECORDS: _Table = {}
 
 
-def stored_as(record: Any, **renamed: str) -> Callable[[_Class], _Class]:
-    """Store a `NamedTuple` as `record`. Give `stored="own"` for a field that it calls otherwise."""
+def stored_as(*records: Any, **renamed: str) -> Callable[[_Class], _Class]:
+    """Store a `NamedTuple` as the first of `records` that has all its fields which are not None.
+
+    Give `stored="own"` for a field that the class calls otherwise.
+    """
 
     def declare(cls: Any) -> Any:
-        own = {name: renamed.get(name, name) for name in record._fields}
-        if odd := sorted(set(own.values()) ^ set(cls._fields)):
+        forms = [
+            (each, {name: renamed.get(name, name) for name in each._fields}) for each in records
+        ]
+        if odd := sorted(set(forms[-1][1].values()) ^ set(cls._fields)):
             raise TypeError(
                 f"{cls.__name__} and its stored record differ in {', '.join(odd)}. Tell stored_as "
                 "of a renamed field. A new one needs a new version of the format."
             )
-        _TO_RECORDS[cls] = record, own
-        _FROM_RECORDS[record] = cls, {new: name for name, new in own.items()}
+        _TO_RECORDS[cls] = forms
+        for record, names in forms:
+            _FROM_RECORDS[record] = [(cls, {own: name for name, own in names.items()})]
         return cls
 
     return declare
@@ -94,7 +100,8 @@ def _converted(tree: Any, table: _Table) -> Any:
     def convert(node: Any) -> Any:
         if type(node) not in table:
             return node
-        kind, names = table[type(node)]
+        held = {name for name, value in node._asdict().items() if value is not None}
+        kind, names = next(form for form in table[type(node)] if held <= set(form[1].values()))
         return kind(**{new: _converted(getattr(node, old), table) for new, old in names.items()})
 
     return jax.tree.map(convert, tree, is_leaf=lambda node: type(node) in table)

@@ -30,7 +30,7 @@ _MERIT_DECAY = 0.95
 _PROVEN = 2.0
 
 
-@_format.stored_as(_format.Diagonal)
+@_format.stored_as(_format.Diagonal, _format.Weighed)
 class Diagonal(NamedTuple):
     """The two estimates and the choice between them.
 

@@ -85,3 +85,13 @@ def test_a_pickle_from_the_first_release_resumes(method):
     saved = pickle.loads((DATA / "states_v1.pickle").read_bytes())["optimiser"][method]
     params, _ = ten_steps(method, saved, 10)
     np.testing.assert_allclose(params["w"], STORED[method]["w at step 20"], rtol=1e-9)
+
+
+@pytest.mark.parametrize("method", FIRST_METHODS)
+def test_what_flax_stored_in_the_first_release_resumes(method):
+    from flax import serialization
+
+    stored = serialization.msgpack_restore((DATA / "optax_states_v1.msgpack").read_bytes())
+    saved = serialization.from_state_dict(start(method), stored[method])
+    params, _ = ten_steps(method, saved, 10)
+    np.testing.assert_allclose(params["w"], STORED[method]["w at step 20"], rtol=1e-9)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from ecco_jax._format import Diagonal, Full, Ring
+from ecco_jax._format import Diagonal, Full, Ring, Weighed
 from ecco_jax._numerics.dense import times
 from ecco_jax._numerics.tree import PyTree
 
@@ -43,7 +43,7 @@ def _full(old: Ring) -> Full:
     steps, changes = jax.vmap(_flat)(old.steps), jax.vmap(_flat)(old.changes)
     shares = times(old.coupling, steps)
     unexplained = jnp.eye(steps.shape[1], dtype=steps.dtype) - times(changes.T, shares)
-    diagonal = Diagonal._make([*map(_flat, old.diagonal[:4]), old.diagonal.lead, None])
+    diagonal = Diagonal._make([*map(_flat, old.diagonal[:4]), old.diagonal.lead])
     return Full(diagonal, unexplained, times(shares.T, shares))
 
 
@@ -55,7 +55,9 @@ def _longer(old: Ring, like: Ring) -> Ring:
     def grown(rows: Array) -> Array:
         return jnp.pad(jnp.roll(rows, -oldest, 0), [(0, more)] + [(0, 0)] * (rows.ndim - 1))
 
-    merit = None if like.diagonal.merit is None else jnp.zeros_like(old.diagonal.lead)
+    diagonal = old.diagonal
+    if isinstance(like.diagonal, Weighed):
+        diagonal = Weighed._make([*diagonal, jnp.zeros_like(diagonal.lead)])
     steps, changes = jax.tree.map(grown, (old.steps, old.changes))
     coupling, pairs = grown(grown(old.coupling).T).T, jnp.minimum(old.pairs, length)
-    return Ring(old.diagonal._replace(merit=merit), steps, changes, coupling, pairs)
+    return Ring(diagonal, steps, changes, coupling, pairs)
