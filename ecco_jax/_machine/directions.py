@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from ecco_jax._machine.gauge import SHORT, Gauge, Own, advance, fresh_gauge, shape_of
+from ecco_jax._machine.gauge import SHORT, Gauge, Own, Shape, advance, fresh_gauge, shape_of
 from ecco_jax._machine.noise import CLEARLY, Noise, Probe
 from ecco_jax._numerics.devices import filled_like
 from ecco_jax._numerics.rows import combine, project, stack_of, write_if
@@ -159,11 +159,12 @@ def absorb(
 
     # Along a direction that is flat or curves down, the probe itself is the step to begin with.
     convex = resolved & (bend > 0)
-    clearly = CLEARLY * jnp.where(convex, shape.strayed, shape.blur)
+    share = jnp.where(convex, -slope / bend, where(slope > 0, -1.0, jnp.ones_like(slope)))
+    met = jnp.where(convex, _noise_met(noise, probe, shape, height, share), shape.blur)
+    clearly = CLEARLY * met
     lean = jnp.where(shape.sound, jnp.minimum(jnp.abs(slope), jnp.abs(push)), jnp.abs(probe.slope))
     drop = lean - jnp.where(resolved, bend, 0) / 2
     falls = done & ~convex & (drop > clearly)
-    share = jnp.where(convex, -slope / bend, where(slope > 0, -1.0, jnp.ones_like(slope)))
     gain = jnp.where(convex, -slope * share / 2, jnp.where(falls, drop, 0))
     # A long move needs a clear gain, or x would wander along directions that f does not depend on.
     idle = (jnp.abs(share) * reach > SHORT) & (gain <= clearly)
@@ -205,3 +206,13 @@ def absorb(
         )
         (state, noise), done = select(barred, (passed, before[1]), (state, noise)), done | barred
     return Absorbed(state, noise, retry, done, done & ~convex, blur)
+
+
+def _noise_met(noise: Noise, probe: Probe, shape: Shape, height: Array, share: Array) -> Array:
+    """The noise where Newton's step ends, at this `share` of a probe from where |f| is `height`.
+
+    Rounding grows with the distance and with the root of f, so it is less than where the probe
+    ended, high on the far side.
+    """
+    climb = jnp.where(probe.change > 0, jnp.sqrt(height / (height + probe.change)), 1)
+    return jnp.maximum(noise.level, shape.strayed * jnp.fmin(jnp.abs(share) * climb, 1))

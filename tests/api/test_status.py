@@ -190,16 +190,33 @@ def test_collinear_columns_succeed_and_x_keeps_to_the_size_of_the_data(precision
             assert np.abs(sol.x).max() < 2 * np.abs(y).max()
 
 
+def roundings_from_the_best_fit(x, data):
+    design, y = map(np.float64, data)
+    norms = np.linalg.norm(design, axis=0)
+    best = design / norms @ np.linalg.lstsq(design / norms, y)[0]
+    rounding = np.finfo("float32").eps * np.abs(design) @ np.abs(x)
+    return np.linalg.norm(design @ x - best) / np.linalg.norm(rounding)
+
+
 def test_a_polynomial_whose_constant_lies_far_from_its_start():
     for seed in 3, 56, 63, 94, 2_000_012:
         fun, x0, data = bench.status.instance("fits/polynomial", seed, "float32")
         sol = ecco.minimize(fun, x0, (data,))
-        design, y = map(np.float64, data)
-        norms = np.linalg.norm(design, axis=0)
-        best = design / norms @ np.linalg.lstsq(design / norms, y)[0]
-        rounding = np.finfo("float32").eps * np.abs(design) @ np.abs(sol.x)
         assert sol.success
-        assert np.linalg.norm(design @ sol.x - best) < 5 * np.linalg.norm(rounding)
+        assert roundings_from_the_best_fit(sol.x, data) < 5
+
+
+def test_a_gain_is_not_lost_in_the_noise_of_a_probe_that_went_far_past_it():
+    """Each order of the rows rounds differently, as another processor would."""
+    rng, misses = np.random.default_rng(0), 0
+    for seed in 56, 63:
+        fun, x0, data = bench.status.instance("fits/polynomial", seed, "float32")
+        for _ in range(100):
+            order = rng.permutation(len(data[1]))
+            shuffled = tuple(array[order] for array in data)
+            sol = ecco.minimize(fun, x0, (shuffled,))
+            misses += not (sol.success and roundings_from_the_best_fit(sol.x, shuffled) < 5)
+    assert misses <= 4
 
 
 def test_rounding_of_a_large_f_is_not_taken_for_a_pole():
