@@ -43,11 +43,11 @@ def _near(rng: Generator, truth: Any, spread: float = 0.3) -> np.ndarray:
 # Linear least squares. The data are a design matrix and a response.
 
 
-def _squares(x: Array, data: Any) -> Array:
+def linear_squares(x: Array, data: Any) -> Array:
     return jnp.sum((data[0] @ x - data[1]) ** 2)
 
 
-def _least_squares(x: np.ndarray, data: Any) -> np.ndarray:
+def linear_minimiser(x: np.ndarray, data: Any) -> np.ndarray:
     design, y = data
     norms = np.linalg.norm(design, axis=0)
     for _ in range(2):  # The second pass refines.
@@ -386,7 +386,7 @@ def _draw_expanded(rng: Generator, eps: float) -> Drawn:
     return np.zeros(5), (design, design @ truth + rng.normal(size=20))
 
 
-_linear = functools.partial(Program, _squares, minimiser=_least_squares)
+_linear = functools.partial(Program, linear_squares, minimiser=linear_minimiser)
 
 FITS: dict[str, Program] = {
     "line_abscissa": Program(_line, _draw_line_abscissa, minimiser=_line_minimiser),
@@ -415,5 +415,7 @@ FITS: dict[str, Program] = {
     "poisson_60": Program(_poisson, _draw_poisson),
     "inner_tolerance": Program(_orbit, _draw_orbit, _orbit_exact, level=_orbit_level),
     "low_precision": Program(_coarse_peak, _draw_coarse_peak, _peak, inner_dtype=_coarser),
-    "cancellation": Program(_expanded, _draw_expanded, _squares, _least_squares, _expanded_level),
+    "cancellation": Program(
+        _expanded, _draw_expanded, linear_squares, linear_minimiser, _expanded_level
+    ),
 }

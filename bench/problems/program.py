@@ -9,9 +9,12 @@ import numpy as np
 
 Objective = Callable[[jax.Array, Any], jax.Array]
 Drawn = tuple[np.ndarray, Any]  # A start, and a pytree of data.
+Bounds = tuple[Any, Any]  # Lower and upper, each a number or a vector.
+
+NO_BOUNDS: Bounds = -np.inf, np.inf
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Program:
     """Minimise `fun(x, data)` over a vector.
 
@@ -24,6 +27,7 @@ class Program:
         inner_dtype: Maps the dtype of x to the coarser one in which `fun` computes.
         bounded: Whether f is bounded below near x, where that depends on x.
         forward: Whether forward mode can differentiate the gradient.
+        bounds: Those on x, if any. They are exact in float32, and every start is within them.
     """
 
     fun: Objective
@@ -34,3 +38,4 @@ class Program:
     inner_dtype: Callable[[np.dtype], np.dtype] | None = None
     bounded: Callable[[np.ndarray], bool] | None = None
     forward: bool = True
+    bounds: Bounds | None = None

@@ -18,12 +18,15 @@ noise is the largest of:
 A success is false if gain > 100 noise, or if f is not finite or not bounded there. A solve is at
 the answer if gain ≤ 10 noise and f is bounded there. In between, either status is accepted.
 
+Some programs have bounds on x. Then p and the probes of noise stay within them, and a success
+outside them is false. A peer that takes no bounds is not run on these programs.
+
 To replay a solve, set `jax_enable_x64` to match the precision, and then:
 
     fun, x0, data = bench.status.instance("fits/peak_centre", 7, "float32")
-    ecco_jax.minimize(fun, x0, args=(data,))
+    ecco_jax.minimize(fun, x0, args=(data,), bounds=bench.status.bounds("fits/peak_centre"))
 """
 
-from bench.status.catalogue import instance
+from bench.status.catalogue import bounds, instance
 
-__all__ = ["instance"]
+__all__ = ["bounds", "instance"]

@@ -63,6 +63,7 @@ def main(arguments: list[str] | None = None) -> None:
     batches = [
         runner.Batch(name, precision, solver, seeds[name], options.data)
         for precision, name, solver in itertools.product(options.precision, programs, chosen)
+        if solvers.applies(solver, catalogue.bounds(name))
     ]
     store = Store(f"status-{options.seeds}", runner.KEY, options.results)
     runner.run(batches, store, options.cap, options.redo)

@@ -14,12 +14,18 @@ from numpy.random import Generator
 
 from bench.problems import cutest, nist
 from bench.problems.fits import FITS
-from bench.problems.program import Drawn, Objective, Program
+from bench.problems.program import Bounds, Drawn, Objective, Program
+from bench.problems.wide import WIDE
 
 PRECISIONS = ("float32", "float64")
 SEEDS = {"tuning": range(3 * 10**6), "held-out": range(3 * 10**6, 4 * 10**6)}
-FAMILIES = {"fits": 50, "nist": 12, "cutest": 10, "workloads": 10}  # Seeds for each program.
-_FEWER_SEEDS = {"workloads/pinn": 3, "fits/smoother_2000": 20, "fits/ridge_300": 20}
+# Seeds for each program.
+FAMILIES = {"fits": 50, "nist": 12, "cutest": 10, "workloads": 10, "wide": 12}
+_FEWER_SEEDS = {
+    "workloads/pinn": 3, "fits/smoother_2000": 20, "fits/ridge_300": 20,
+    "wide/soft_2000": 6, "wide/factors_800": 6,
+}  # fmt: skip
+_TABLES = {"fits": FITS, "wide": WIDE}  # The families whose programs need no building.
 
 # The standard deviation of a start about the workload's own.
 _SPREADS = {
@@ -50,7 +56,7 @@ def names(family: str, folder: Path | None = None) -> list[str]:
     elif family == "cutest":
         problems = _cutest_names()
     else:
-        problems = list({"fits": FITS, "workloads": _SPREADS}[family])
+        problems = list({**_TABLES, "workloads": _SPREADS}[family])
     return [f"{family}/{problem}" for problem in problems]
 
 
@@ -58,6 +64,12 @@ def seeds(name: str, kind: str, scale: float = 1.0) -> range:
     """A program's seeds from one of the ranges, `scale` times as many as usual."""
     usual = _FEWER_SEEDS.get(name, FAMILIES[name.partition("/")[0]])
     return SEEDS[kind][: max(1, round(scale * usual))]
+
+
+def bounds(name: str) -> Bounds | None:
+    """A program's bounds on x, if it has any."""
+    family, _, problem = name.partition("/")
+    return _TABLES[family][problem].bounds if family in _TABLES else None
 
 
 def _nist(dataset: nist.Dataset) -> Program:
@@ -123,8 +135,9 @@ def _workload(name: str) -> Program:
 def load(name: str, precision: str, folder: Path | None = None) -> Program:
     """A program whose constants are in this precision."""
     family, _, problem = name.partition("/")
+    if family in _TABLES:
+        return _TABLES[family][problem]
     builders = {
-        "fits": FITS.__getitem__,
         "nist": lambda dataset: _nist(_datasets(folder)[dataset]),
         "cutest": _cutest,
         "workloads": _workload,

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from bench.harness.common import Record
-from bench.problems.program import Objective, Program
+from bench.problems.program import NO_BOUNDS, Objective, Program
 from bench.status import noise
-from bench.status.polish import Surface, polish
+from bench.status.polish import Surface, polish, polish_within
 
 FALSE_ABOVE = 100
 ANSWER_WITHIN = 10
@@ -103,18 +103,19 @@ class Judge:
     def _judge(self, solved: noise.Value, x: np.ndarray, x0: np.ndarray, data: Any) -> Record:
         program, surface = self.program, self._surface(data)
         value, f = surface.value, surface.value(x)
-        if not (np.isfinite(f) and np.isfinite(x).all()):
+        bounds = program.bounds or NO_BOUNDS
+        if not (np.isfinite(f) and np.isfinite(x).all() and (np.clip(x, *bounds) == x).all()):
             return {"f": f, "gain": np.inf, "noise": 0.0, "sources": {}, "bounded": False}
         eps, tiny = float(np.finfo(self.dtype).eps), float(np.finfo(self.dtype).tiny)
         terms = max([x.size, *(len(leaf) for leaf in jax.tree.leaves(data) if leaf.ndim)])
-        own = scatter = noise.by_differences(value, x)
+        own = scatter = noise.by_differences(value, x, bounds)
         if program.exact or self.dtype != np.float64:
-            scatter = max(own, noise.against(solved, value, x, self.grain))
+            scatter = max(own, noise.against(solved, value, x, self.grain, bounds))
         sources = {
             "value": float(np.finfo(self.grain).eps) * abs(f),
             "scatter": scatter,
             "known": float(program.level(f, data, eps)) if program.level else 0.0,
-            "rounding": noise.rounding(value, x, self.grain),
+            "rounding": noise.rounding(value, x, self.grain, bounds),
             "underflow": tiny * terms,
             "origin": eps**2 * float(np.fmin(1, abs(value(x0)))),
         }
@@ -123,10 +124,12 @@ class Judge:
         else:
             level = max(sources.values())
             floor = max(2 * own, np.finfo(float).eps * abs(f), 1e-6 * level)
-            end = polish(surface, x, x0, floor, _SETTLED * level)
+            descend = functools.partial(polish_within, bounds) if program.bounds else polish
+            end = descend(surface, x, x0, floor, _SETTLED * level)
         gain = max(0.0, f - value(end))
         # A polish that runs off ends where rounding is coarse, which would excuse anything.
-        sources["rounding"] = min(sources["rounding"], noise.rounding(value, end, self.grain))
+        at_end = noise.rounding(value, end, self.grain, bounds)
+        sources["rounding"] = min(sources["rounding"], at_end)
         bounded = np.isfinite(gain) and (program.bounded is None or program.bounded(x))
         return {
             "f": f,

@@ -13,6 +13,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.optimize
 
+from bench.problems.program import Bounds
+
 DENSE_LIMIT = 250  # Above this many variables, L-BFGS does the work.
 _ROUNDS = 30
 _REACH = 0.05  # The most that a unit step moves an entry, as a share of its size.
@@ -142,3 +144,52 @@ def polish(
                 break
             unit = max(fall, 1e3 * floor)
     return descent.x
+
+
+class _Substitution:
+    """Maps every z into the bounds: by sin² z between two of them, and by z² from a single one."""
+
+    def __init__(self, bounds: Bounds, size: int) -> None:
+        self.lower, self.upper = lower, upper = [np.broadcast_to(side, size) for side in bounds]
+        below, above = np.isfinite(lower), np.isfinite(upper)
+        self._kinds = [below & above, below | above]
+        self._origin = np.select([below, above], [lower, upper], 0.0)
+        self._scale = np.select([below & above, above], [upper - lower, -1.0], 1.0)
+
+    def point(self, z: np.ndarray) -> np.ndarray:
+        x = self._origin + self._scale * np.select(self._kinds, [np.sin(z) ** 2, z**2], z)
+        return np.clip(x, self.lower, self.upper)
+
+    def slope(self, z: np.ndarray) -> np.ndarray:
+        return self._scale * np.select(self._kinds, [np.sin(2 * z), 2 * z], 1.0)
+
+    def curvature(self, z: np.ndarray) -> np.ndarray:
+        return self._scale * np.select(self._kinds, [2 * np.cos(2 * z), 2.0], 0.0)
+
+    def inverse(self, x: np.ndarray) -> np.ndarray:
+        offset = (x - self._origin) / self._scale
+        root = np.sqrt(np.abs(offset))
+        return np.select(self._kinds, [np.arcsin(np.minimum(root, 1)), root], offset)
+
+
+def polish_within(
+    bounds: Bounds, surface: Surface, x: np.ndarray, x0: np.ndarray, floor: float, enough: float
+) -> np.ndarray:
+    """`polish` within bounds, the lower of which must be below the upper.
+
+    A substitution removes them. A bound that holds a variable becomes a minimum, and one that the
+    variable should leave becomes a saddle, which the polish leaves like any other.
+    """
+    change = _Substitution(bounds, x.size)
+
+    def gradient(z: np.ndarray) -> tuple[float, np.ndarray]:
+        f, g = surface.gradient(change.point(z))
+        return f, change.slope(z) * g
+
+    def products(z: np.ndarray, basis: np.ndarray) -> np.ndarray:
+        point, slope = change.point(z), change.slope(z)[:, None]
+        diagonal = change.curvature(z) * surface.gradient(point)[1]
+        return slope * surface.products(point, slope * basis) + diagonal[:, None] * basis
+
+    free = Surface(lambda z: surface.value(change.point(z)), gradient, products)
+    return change.point(polish(free, change.inverse(x), change.inverse(x0), floor, enough))

@@ -33,8 +33,9 @@ def _solve(batch: Batch, seed: int) -> Record:
     # Set for the whole process, as a user would, since a context does not reach host callbacks.
     jax.config.update("jax_enable_x64", batch.precision == "float64")
     start = time.process_time()
-    fun, x0, data = catalogue.instance(batch.program, seed, batch.precision, batch.folder)
-    answer = solvers.prepare(batch.solver, fun)(x0, data)
+    program = catalogue.load(batch.program, batch.precision, batch.folder)
+    _, x0, data = catalogue.instance(batch.program, seed, batch.precision, batch.folder)
+    answer = solvers.prepare(batch.solver, program)(x0, data)
     return {**answer, "seconds": time.process_time() - start}
 
 

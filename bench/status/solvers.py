@@ -11,7 +11,7 @@ import numpy as np
 import scipy.optimize
 
 from bench.harness.common import Record
-from bench.problems.program import Objective
+from bench.problems.program import Bounds, Objective, Program
 
 Solve = Callable[[jax.Array, Any], Record]  # Takes x0 and data.
 
@@ -19,12 +19,12 @@ _HISTORY = 2**15  # Of a longer solve, the work spent after f had settled may be
 _OPTIMISTIX_STEPS = 20_000  # Its default, 256, would end many solves before its test could.
 
 
-def _ecco(method: str, fun: Objective) -> Solve:
+def _ecco(method: str, fun: Objective, bounds: Bounds | None) -> Solve:
     ecco = importlib.import_module("ecco_jax")
 
     @jax.jit
     def minimise(x0: jax.Array, data: Any) -> Any:
-        return ecco.minimize(fun, x0, args=(data,), method=method, history=_HISTORY)
+        return ecco.minimize(fun, x0, args=(data,), method=method, bounds=bounds, history=_HISTORY)
 
     def solve(x0: jax.Array, data: Any) -> Record:
         solution = jax.device_get(minimise(x0, data))
@@ -41,7 +41,8 @@ def _ecco(method: str, fun: Objective) -> Solve:
     return solve
 
 
-def _scipy(method: str, fun: Objective) -> Solve:
+def _scipy(method: str, fun: Objective, bounds: Bounds | None = None) -> Solve:
+    box = bounds and scipy.optimize.Bounds(*bounds)
     compiled = jax.jit(jax.value_and_grad(fun))
 
     def solve(x0: jax.Array, data: Any) -> Record:
@@ -50,7 +51,9 @@ def _scipy(method: str, fun: Objective) -> Solve:
             return float(f), np.asarray(g, float)
 
         with warnings.catch_warnings(action="ignore"):
-            end = scipy.optimize.minimize(evaluate, np.asarray(x0, float), jac=True, method=method)
+            end = scipy.optimize.minimize(
+                evaluate, np.asarray(x0, float), jac=True, method=method, bounds=box
+            )
             x = end.x.astype(x0.dtype)
         claim = {"success": bool(end.success), "status": end.message}
         return {"x": x, **claim, "nit": end.nit, "nfev": end.nfev, "nhev": 0}
@@ -79,11 +82,17 @@ def _optimistix(fun: Objective) -> Solve:
     return solve
 
 
-PEERS: dict[str, Callable[[Objective], Solve]] = {
+PEERS: dict[str, Callable[..., Solve]] = {
     "scipy_bfgs": functools.partial(_scipy, "BFGS"),
     "scipy_lbfgsb": functools.partial(_scipy, "L-BFGS-B"),
     "optimistix_bfgs": _optimistix,
 }
+_BOUNDED_PEERS = ("scipy_lbfgsb",)
+
+
+def applies(solver: str, bounds: Bounds | None) -> bool:
+    """Whether a solver can take these bounds. If not, the program does not count for it."""
+    return bounds is None or solver not in PEERS or solver in _BOUNDED_PEERS
 
 
 def select(names: list[str]) -> list[str]:
@@ -99,9 +108,12 @@ def select(names: list[str]) -> list[str]:
 
 
 @functools.lru_cache(maxsize=1)
-def prepare(solver: str, fun: Objective) -> Solve:
-    """A solver for one objective. It compiles at its first solve.
+def prepare(solver: str, program: Program) -> Solve:
+    """A solver for one program. It compiles at its first solve.
 
     Ecco's answers also hold the `work` so far and the `excess` of f over its final value, by step.
     """
-    return PEERS[solver](fun) if solver in PEERS else _ecco(solver, fun)
+    fun, bounds = program.fun, program.bounds
+    if solver not in PEERS:
+        return _ecco(solver, fun, bounds)
+    return PEERS[solver](fun) if bounds is None else PEERS[solver](fun, bounds)
