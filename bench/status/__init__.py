@@ -18,6 +18,11 @@ noise is the largest of:
 A success is false if gain > 100 noise, or if f is not finite or not bounded there. A solve is at
 the answer if gain ≤ 10 noise and f is bounded there. In between, either status is accepted.
 
+A false success matters in f if gain > 0.001 max(|f|, 1), or if f is not finite or not bounded
+there. This holds a solver only to three digits, as befits peers that do not promise to reach the
+noise. The 1 excuses a small f whose minimum is 0. It also excuses any error where the units make f
+tiny, and an early end of the polish understates gain, so the count errs in the solver's favour.
+
 Some programs have bounds on x. Then p and the probes of noise stay within them, and a success
 outside them is false. A peer that takes no bounds is not run on these programs.
 

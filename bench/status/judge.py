@@ -13,6 +13,7 @@ from bench.status.polish import Surface, polish, polish_within
 
 FALSE_ABOVE = 100
 ANSWER_WITHIN = 10
+MATTERS_ABOVE = 1e-3  # Of max(|f|, 1): a gain that shows in the first three digits.
 _SETTLED = 1e4
 
 
@@ -20,6 +21,13 @@ def false_success(record: Record) -> bool:
     """Whether success is claimed where f could still fall by clearly more than its noise."""
     close = record["bounded"] and record["gain"] <= FALSE_ABOVE * record["noise"]
     return record["success"] and not close
+
+
+def matters(record: Record) -> bool:
+    """Whether a success is false by enough to show in f itself, whatever its noise."""
+    if not false_success(record):
+        return False
+    return not (record["bounded"] and record["gain"] <= MATTERS_ABOVE * max(abs(record["f"]), 1))
 
 
 def at_answer(record: Record) -> bool:

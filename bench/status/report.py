@@ -11,8 +11,9 @@ from bench.status import judge
 
 LEGEND = (
     f"False success: claimed although f could fall by more than {judge.FALSE_ABOVE} times its "
-    f"noise. At the answer: it could fall by at most {judge.ANSWER_WITHIN} times. Denied: no "
-    "success there. The rates of false successes and denials are shares of the judged solves; a "
+    f"noise. Matter in f: those where it could also fall by more than {judge.MATTERS_ABOVE:g} of "
+    f"max(|f|, 1). At the answer: it could fall by at most {judge.ANSWER_WITHIN} times its noise. "
+    "Denied: no success there. The rates of wrong statuses are shares of the judged solves; a "
     "lost solve counts as not at the answer. Idle: the share of a solve's work that came after f "
     "was within its noise of its final value."
 )
@@ -29,6 +30,7 @@ def _row(records: list[Record]) -> list[Any]:
         len(records),
         len(records) - len(judged),
         _share(sum(map(judge.false_success, judged)), len(judged)),
+        _share(sum(map(judge.matters, judged)), len(judged)),
         _share(sum(map(judge.false_failure, judged)), len(judged)),
         _share(sum(map(judge.at_answer, judged)), len(records)),
         *(f"{100 * np.percentile(idle, q):.0f}%" if idle else None for q in (50, 90)),
@@ -41,7 +43,8 @@ def rates(records: list[Record], fields: Sequence[str]) -> str:
     for record in records:
         labels = {**record, "family": record["program"].partition("/")[0]}
         groups[tuple(labels[field] for field in fields)].append(record)
-    header = ["Solves", "Lost", "False success", "Denied", "At the answer", "Idle, median", "90th"]
+    header = ["Solves", "Lost", "False success", "Matter in f", "Denied", "At the answer"]
+    header += ["Idle, median", "90th"]
     rows = [[*key, *_row(groups[key])] for key in sorted(groups)]
     return markdown_table([*map(str.capitalize, fields), *header], rows)
 

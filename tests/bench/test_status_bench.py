@@ -109,6 +109,6 @@ def test_lost_solves_are_shown_and_never_at_the_answer():
     denied = {**labels, "success": False, "bounded": True, "gain": 0.0, "noise": 1.0}
     records = [denied, {**labels, "lost": "time cap"}]
     row = report.rates(records, ["family"]).splitlines()[-1]
-    cells = [cell.strip() for cell in row.split("|")[1:7]]
-    assert cells == ["fits", "2", "1", "0 (0.0%)", "1 (100.0%)", "1 (50.0%)"]
+    cells = [cell.strip() for cell in row.split("|")[1:8]]
+    assert cells == ["fits", "2", "1", "0 (0.0%)", "0 (0.0%)", "1 (100.0%)", "1 (50.0%)"]
     assert "1 of auto, float32, fits/units (time cap)" in report.losses(records)
