@@ -18,7 +18,8 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("--seeds", choices=catalogue.SEEDS, default="tuning", help="tune only on 'tuning'")
     add("--precision", nargs="+", choices=catalogue.PRECISIONS, default=catalogue.PRECISIONS)
-    add("--families", nargs="+", choices=catalogue.FAMILIES, help="only these families")
+    add("--families", nargs="+", choices=catalogue.FAMILIES,
+        help="only these; unseen runs only if named here, and is never to be tuned on")  # fmt: skip
     add("--problems", nargs="+", metavar="NAME", help="only these, as family/problem or problem")
     add("--solvers", nargs="*", default=["auto", "peers"], metavar="NAME",
         help="ecco methods, single peers, or 'peers'; with none, print saved results")  # fmt: skip
@@ -34,7 +35,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _programs(options: argparse.Namespace) -> list[str]:
-    families = options.families or list(catalogue.FAMILIES)
+    families = options.families or list(catalogue.DEFAULT_FAMILIES)
     if options.problems and all("/" in name for name in options.problems):
         families = [f for f in families if any(n.startswith(f"{f}/") for n in options.problems)]
     elif not options.families and not options.data:
