@@ -1,4 +1,4 @@
-"""Programs of 17 to 2,000 variables with soft directions, saddles and bounds.
+"""Programs of up to 2,000 variables with soft directions, saddles and bounds.
 
 A few probes from the gradient do not span their spaces. Each has a minimiser that is known from
 its construction or comes from dense linear algebra, so that no polish is needed to judge it.

@@ -7,10 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 
 from bench.problems.fits import FITS
 from bench.problems.program import Program
-from bench.status import catalogue, instance, judge, noise, report, runner
+from bench.problems.wide import WIDE
+from bench.status import __main__ as command
+from bench.status import catalogue, instance, judge, noise, report, runner, solvers
 
 
 def judge_of(fun, precision="float64", **more):
@@ -112,3 +115,88 @@ def test_lost_solves_are_shown_and_never_at_the_answer():
     cells = [cell.strip() for cell in row.split("|")[1:8]]
     assert cells == ["fits", "2", "1", "0 (0.0%)", "0 (0.0%)", "1 (100.0%)", "1 (50.0%)"]
     assert "1 of auto, float32, fits/units (time cap)" in report.losses(records)
+
+
+@pytest.mark.parametrize(
+    ("f", "gain", "bounded", "matters"),
+    [
+        (-100.0, 0.2, True, True),
+        (-100.0, 0.05, True, False),
+        (1e-6, 1e-6, True, False),
+        (0.0, 0.0, False, True),
+    ],
+)
+def test_a_false_success_matters_if_it_shows_in_three_digits(f, gain, bounded, matters):
+    record = {"success": True, "f": f, "gain": gain, "noise": 1e-12, "bounded": bounded}
+    assert judge.false_success(record)
+    assert judge.matters(record) == matters
+    assert not judge.matters({**record, "success": False})
+
+
+def test_the_polish_leaves_the_wrong_bounds_and_stops_on_the_right_ones():
+    rng = np.random.default_rng(0)
+    design, truth = rng.normal(size=(12, 6)), np.array([-2, 0.5, 3, 2, 0.3, -1])
+    y, inf = design @ truth, np.inf
+    bounds = np.array([0, 0, -inf, -1, -1, -inf]), np.array([inf, inf, 1, 1, 1, inf])
+    best = scipy.optimize.lsq_linear(design, y, bounds, "bvls")
+    fit = judge_of(FITS["units"].fun, bounds=bounds)
+    verdict = fit([1, 0, 0, -1, 1, 0], (design, y))
+    assert verdict["f"] - verdict["gain"] == pytest.approx(2 * best.cost, rel=1e-9)
+    assert judge.at_answer(fit(np.clip(best.x, *bounds), (design, y)))
+    assert judge.false_success({**fit(truth, (design, y)), "success": True})
+
+
+def test_the_probes_of_noise_stay_within_the_bounds():
+    x, bounds, single = np.array([1.0, 1.5, 2.0]), (1.0, 2.0), np.dtype("float32")
+
+    def value(point):
+        assert ((point >= 1) & (point <= 2)).all()
+        return (1e6 + np.sum((point - 1.5) ** 2 + point)) - 1e6
+
+    assert noise.by_differences(value, x, bounds) > 0
+    assert noise.against(value, value, x, single, bounds) == 0
+    assert noise.rounding(value, x, single, bounds) < 1e-9
+
+
+@pytest.mark.parametrize(
+    "name", ["collinear_17", "soft_20", "factors_14", "dependent_20", "gaussians_40", "boxed_60"]
+)
+def test_the_polish_agrees_with_the_minimisers_of_the_wide_family(name):
+    closed = WIDE[name]
+    x0, data = catalogue.draw(f"wide/{name}", 0, "float32")
+    x0, data = jax.tree.map(lambda leaf: leaf.astype(float), (x0, data))
+    polished = judge.Judge(dataclasses.replace(closed, minimiser=None), closed.fun, "float64")
+    best = polished(closed.minimiser(x0, data), x0, data)
+    assert judge.at_answer(best)
+    assert best["f"] < polished(x0, x0, data)["f"]
+
+
+@pytest.mark.parametrize("family", ["wide", "unseen"])
+def test_programs_keep_their_precision_and_start_within_their_bounds(family):
+    for name in catalogue.names(family):
+        with jax.enable_x64(False):
+            fun, x0, data = instance(name, 0, "float32")
+            value = jax.eval_shape(fun, x0, data)
+        assert (value.shape, value.dtype) == ((), np.float32)
+        if bounds := catalogue.bounds(name):
+            np.testing.assert_array_equal(np.clip(np.asarray(x0), *bounds), x0)
+
+
+def test_only_solvers_that_take_bounds_get_them():
+    name = "wide/gaussians_40"
+    takers = [s for s in ("auto", *solvers.PEERS) if solvers.applies(s, catalogue.bounds(name))]
+    assert takers == ["auto", "scipy_lbfgsb"]
+    _, x0, data = instance(name, 0, "float64")
+    answer = solvers.prepare("scipy_lbfgsb", catalogue.load(name, "float64"))(x0, data)
+    assert answer["x"].min() == 0
+
+
+def test_the_unseen_family_runs_only_when_it_is_named(monkeypatch, tmp_path):
+    runs = []
+    monkeypatch.setattr(catalogue, "_cutest_names", list)
+    monkeypatch.setattr(runner, "run", lambda batches, *_: runs.append(batches))
+    for more in ([], ["--families", "unseen"]):
+        command.main(["--solvers", "scipy_lbfgsb", "--results", str(tmp_path), *more])
+    usual, named = ({batch.program.partition("/")[0] for batch in run} for run in runs)
+    assert "wide" in usual and "unseen" not in usual
+    assert named == {"unseen"}
