@@ -1,5 +1,6 @@
 """The JAX minimisers that ecco is compared with, each as one traceable function."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -30,7 +31,8 @@ def _iterate(step: Callable[[_Iterate], _Iterate], first: _Iterate, stop: Stop) 
     """Repeat `step` in a while_loop until the gradient test holds or the budget is spent."""
 
     def converged(it: _Iterate) -> jax.Array:
-        return jnp.max(jnp.abs(it.g)) <= (TIGHT if stop.gtol is None else stop.gtol)
+        slopes = (jnp.max(jnp.abs(leaf)) for leaf in jax.tree.leaves(it.g))
+        return functools.reduce(jnp.maximum, slopes) <= (TIGHT if stop.gtol is None else stop.gtol)
 
     def going(it: _Iterate) -> jax.Array:
         return ~converged(it) & ~it.stuck & (it.nfev < stop.budget)
@@ -54,8 +56,11 @@ def _iterate(step: Callable[[_Iterate], _Iterate], first: _Iterate, stop: Stop) 
     return Answer(x, converged(last), last.nfev, trace=trace)
 
 
-def optax_lbfgs(fun: Objective, x0: jax.Array, args: tuple[Any, ...], stop: Stop) -> Answer:
-    """optax.lbfgs, reusing the value and gradient that its line search leaves in the state."""
+def optax_lbfgs(fun: Objective, x0: Any, args: tuple[Any, ...], stop: Stop) -> Answer:
+    """optax.lbfgs, reusing the value and gradient that its line search leaves in the state.
+
+    With a `gtol`, x0 may be any pytree.
+    """
     solver = optax.lbfgs(memory_size=_OPTAX_MEMORY)
 
     def value(x: jax.Array) -> jax.Array:
@@ -64,10 +69,12 @@ def optax_lbfgs(fun: Objective, x0: jax.Array, args: tuple[Any, ...], stop: Stop
     def step(it: _Iterate) -> _Iterate:
         state, idle = it.state
         update, state = solver.update(it.g, state, it.x, value=it.f, grad=it.g, value_fn=value)
-        x, f, g = it.x + update, optax.tree.get(state, "value"), optax.tree.get(state, "grad")
+        x = optax.apply_updates(it.x, update)
+        f, g = optax.tree.get(state, "value"), optax.tree.get(state, "grad")
         nfev = it.nfev + optax.tree.get(state, "num_linesearch_steps")
         # Idle steps flush the memory, which may free the solver; after that nothing can.
-        idle = jnp.where(jnp.all(x == it.x), idle + 1, 0)
+        same = jax.tree.map(lambda new, old: jnp.all(new == old), x, it.x)
+        idle = jnp.where(jax.tree.reduce(jnp.logical_and, same), idle + 1, 0)
         stuck = (idle > _OPTAX_MEMORY + 1) | jnp.isnan(f)
         return _Iterate(x, f, g, nfev, stuck, (state, idle))
 
