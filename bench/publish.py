@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable
 from pathlib import Path
 
+from bench.compile_time import measure as compile_time
 from bench.harness import judge
 from bench.harness.common import RESULTS, Record, Store, progress
 from bench.speed import measure
@@ -51,6 +52,7 @@ _STORES: dict[str, tuple[tuple[str, ...], Callable[[Record], Record]]] = {
     "nist": (("problem", "solver"), lambda record: {**record, "trace": None}),
     "status-held-out": (runner.KEY, _status),
     "speed": (measure.KEY, dict),
+    "compile-time": (compile_time.KEY, dict),
     "grids": (("case",), dict),
     "peaks": (("precision", "solver"), dict),
     "nist-errors": (("problem",), dict),
