@@ -76,6 +76,7 @@ def per_program(*static: int) -> Callable[[Callable[..., _Result]], Callable[...
                 # JAX keeps what it compiles for as long as the function object lives.
                 own = functools.wraps(function)(functools.partial(function))
                 jitted[function] = jax.jit(own, static_argnums=static)
+            request, args = jax.tree.map(cache.own, (request, args))
             if not (jax.debug_nans.value or jax.debug_infs.value):
                 return jitted[function](request, *args)
             # A trial may well be NaN, and is then rejected. That is no fault to stop at.

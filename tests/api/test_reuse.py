@@ -126,6 +126,48 @@ def test_every_entry_point_sees_a_change():
         assert f"half-width {model.order}" in ecco.explain(chain, np.ones(600))
 
 
+def aligned(size):
+    """Zeros that JAX on a CPU takes over with no copy."""
+    spare = np.zeros(size + 8)
+    return spare[-spare.ctypes.data % 64 // 8 :][:size]
+
+
+def refilled(array):
+    """For each place that `array` can be passed in, a call whose x ends as that array."""
+    zeros, half = np.zeros(array.size), {"method": QUICK["method"], "max_steps": 1}
+    fun, closure = lambda x, a: jnp.sum(gap(x, a)), lambda x: jnp.sum(gap(x, array))
+    state = jax.device_get(ecco.init(fun, zeros, (zeros + 1,), **QUICK))
+    kept = dataclasses.replace(state, x=array, status=np.int32(ecco.Status.CONVERGED))
+    return {
+        "args": lambda busy: ecco.minimize(fun, busy, (array,), **half),
+        "closure": lambda busy: ecco.minimize(closure, busy, **half),
+        "converted": lambda busy: ecco.minimize(lambda x: fun(x, jnp.asarray(array)), busy, **half),
+        "bounds": lambda busy: ecco.init(fun, busy, (zeros,), bounds=(array, None), **QUICK),
+        "start": lambda busy: ecco.init(fun, array, (busy,), **QUICK),
+        "state": lambda busy: ecco.step(fun, kept, (busy,), **QUICK)[0],
+        "residuals": lambda busy: ecco.least_squares(jnp.subtract, busy, (array,), **half),
+    }
+
+
+@jax.jit
+def late_zeros(like):
+    """They take some milliseconds, so a solve that reads them starts after its call returns."""
+    return jax.lax.fori_loop(0, 20_000, lambda _, x: jnp.sin(x), like + 1) * 0
+
+
+@pytest.mark.parametrize(
+    "place", ["args", "closure", "converted", "bounds", "start", "state", "residuals"]
+)
+def test_an_array_may_be_refilled_as_soon_as_a_call_returns(place):
+    array, results = aligned(64), []
+    call = refilled(array)[place]
+    for value in 1.0, 2.0, 3.0:
+        array[:] = value
+        results.append(call(late_zeros(np.zeros(64))))
+        array[:] = -7
+    np.testing.assert_array_equal([each.x for each in results], np.outer([1, 2, 3], np.ones(64)))
+
+
 def with_jvp(box):
     fun = jax.custom_jvp(lambda x: x)
     fun.defjvps(lambda dx, _, x: box.slope * dx)

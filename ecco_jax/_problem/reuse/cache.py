@@ -157,13 +157,13 @@ def _if_concrete(constant: Any) -> Any:
     return None if isinstance(constant, jax.core.Tracer) else constant
 
 
-def _own(constant: Any) -> Any:
-    """`constant`, safe from later changes to the user's array."""
-    return constant.copy() if isinstance(constant, np.ndarray) else constant
+def own(leaf: Any) -> Any:
+    """`leaf`, safe from later changes. JAX may read a NumPy array after the call has returned."""
+    return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
 
 
 def _as_argument(constant: Any) -> Any:
-    return constant if isinstance(constant, jax.Array) else jax.device_put(_own(constant))
+    return constant if isinstance(constant, jax.Array) else jax.device_put(own(constant))
 
 
 def _share(traced: Traced, x: list[Any], constants: list[Any], given: int, patterns: bool) -> Lease:
@@ -185,7 +185,7 @@ def _share(traced: Traced, x: list[Any], constants: list[Any], given: int, patte
     with _lock:
         lease = _programs.get(key)
         if lease is None or not lease.shared.serve(traced, outline.callbacks):
-            built_in = [_own(each) if k in kept else None for k, each in enumerate(constants)]
+            built_in = [own(each) if k in kept else None for k, each in enumerate(constants)]
             inert = [k in known and k not in kept for k in range(len(constants))]
             lease = _programs[key] = Lease(Shared(traced, built_in, inert, outline.callbacks))
         if lease in _recent:
