@@ -82,8 +82,13 @@ class Expansion:
         self.values = self.at(x)
 
     def at(self, x: PyTree) -> Values:
-        """The terms at another point."""
-        return self.terms.evaluate([*jax.tree.leaves(x), *self._traced])
+        """The terms at another point. An entry that f masks out may hold NaN, and is 0 here."""
+
+        def masked(weight: Array, value: Array) -> Array:
+            return jnp.where((weight != 0) | jnp.isfinite(value), value, jnp.zeros_like(value))
+
+        values = self.terms.evaluate([*jax.tree.leaves(x), *self._traced])
+        return jax.tree.map(masked, self.weights, values)
 
     @functools.cached_property
     def jacobian(self) -> Callable[[PyTree], list[Array]]:

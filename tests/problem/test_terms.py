@@ -88,6 +88,29 @@ def test_what_is_not_a_curved_sum_of_squares(fun):
     assert not Problem(fun, X).objective(X).structure.terms(X).curved
 
 
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x, y: jnp.where(W > 1.5, jnp.abs(residual(x) - y), 0).sum(),
+        lambda x, y: (residual(x) * W + jnp.abs(residual(x) - y))[W > 1.5].sum(),
+        lambda x, y: jnp.where(W > 1.5, (jnp.where(W > 1.5, residual(x), 0) - y) ** 2, 0).sum(),
+    ],
+    ids=["mask", "selection", "square"],
+)
+@pytest.mark.parametrize("gap", [np.nan, np.inf])
+def test_an_entry_that_is_masked_adds_nothing_whatever_it_holds(fun, gap):
+    @jax.jit
+    def read(x, y):
+        here = expansion(lambda x: fun(x, y), x)
+        shares = jax.tree.leaves(here.terms.shares(here.weights, here.at(x)))
+        curvature = here.model(here.loads([True] * len(here.values.residuals)), jnp.array(True))
+        return sum(map(jnp.sum, shares)), matrix_of(curvature, x)
+
+    value, hessian = read(X, np.where(W > 1.5, W, gap))
+    np.testing.assert_allclose(value, fun(X, W))
+    np.testing.assert_allclose(hessian, jax.jit(jax.hessian(fun))(X, W))
+
+
 def chain(x):
     return jnp.sum((x[1:] - x[:-1] ** 2) ** 2) + jnp.sum(jnp.cosh(x))
 

@@ -97,6 +97,23 @@ def test_a_block_that_leaves_its_domain_holds_no_other_back():
     np.testing.assert_allclose(sol.x, targets, rtol=1e-8)
 
 
+def test_separate_fits_are_not_slowed_by_a_masked_nan():
+    times, rates = np.linspace(0, 1, 8)[None], np.linspace(1, 3, 20)
+    data = np.exp(-rates[:, None] * times)
+    seen = np.random.default_rng(0).random(data.shape) < 0.8
+
+    def fun(rate, data):
+        misfit = jnp.abs(jnp.exp(-rate[:, None] * times) - data + 1)
+        return jnp.sum(jnp.where(seen, misfit, 0)) + jnp.sum((rate - rates) ** 2)
+
+    clean, gapped = (
+        ecco.minimize(fun, np.zeros(20), (np.where(seen, data, g),)) for g in (0, np.nan)
+    )
+    assert gapped.success and gapped.nfev == clean.nfev
+    slopes = np.sum(seen * times * np.exp(-np.asarray(gapped.x)[:, None] * times), axis=1)
+    np.testing.assert_allclose(2 * (gapped.x - rates), slopes, atol=1e-6)
+
+
 def test_the_full_hessian_takes_over_where_the_residual_stays_large():
     """At the minimiser, 0, Gauss-Newton's error would shrink by only 0.99 a step."""
     residual = lambda x: jnp.stack([x + 1, 0.99 * x**2 + x - 1])
