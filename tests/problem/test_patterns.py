@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse
 from jax import lax
 from jax.experimental import sparse
+from jax.scipy import linalg
 
 from ecco_jax._numerics.sparse import colouring
 from ecco_jax._problem.reading import movement
@@ -138,6 +139,50 @@ def test_each_operation(name):
     assert not (seen & ~pattern).any()
     if name in EXACT:
         assert (pattern == seen).all()
+
+
+def dominant(member):
+    """A matrix that is well conditioned, from four numbers. Its rows must be exchanged."""
+    return jnp.outer(jnp.sin(member), jnp.cos(member)) + 5 * np.eye(4)[::-1]
+
+
+def definite(member):
+    return dominant(member) @ dominant(member).T
+
+
+def matrices(x):
+    return jax.vmap(dominant)(rows(x))
+
+
+# Each maps the rows of x to as many results, one for each row.
+BATCHED = {
+    "solve": lambda x: jnp.linalg.solve(matrices(x), rows(x)[..., None]),
+    "inv": lambda x: jnp.linalg.inv(matrices(x))[:, 0],
+    "shared matrix": lambda x: jnp.linalg.solve(BAND[:4, :4], rows(x).T).T,
+    "from the right": lambda x: lax.linalg.triangular_solve(BAND[:4, :4], rows(x)),
+    "definite": lambda x: jax.vmap(lambda r: linalg.solve(definite(r), r, assume_a="pos"))(rows(x)),
+    "lu": lambda x: jax.vmap(linalg.lu)(matrices(x))[2][:, 0],
+    "det": lambda x: jnp.linalg.det(matrices(x))[:, None] * rows(x),
+    "slogdet": lambda x: jnp.linalg.slogdet(matrices(x))[1][:, None] * rows(x),
+    "eigh": lambda x: jnp.linalg.eigvalsh(matrices(x) + np.diag([0.0, 1, 2, 3])[None]),
+    "tridiagonal": lambda x: lax.linalg.tridiagonal_solve(
+        *(rows(x).at[:, 0].set(0), rows(x) + 9, rows(x).at[:, -1].set(0), rows(x)[..., None])
+    ),
+    "chosen by x": lambda x: rows(x)[np.arange(3)[:, None], jnp.argsort(rows(x))],
+    "placed by x": lambda x: (
+        rows(x).at[np.array([0, 1, 7]), jnp.argmax(rows(x), 1)].set(rows(x)[:, 0] ** 2)
+    ),
+}
+
+
+@pytest.mark.parametrize("name", BATCHED)
+def test_the_members_of_a_batch_stay_apart(name):
+    function = lambda x, _: BATCHED[name](x).ravel()
+    pattern, seen = check(function, 0)
+    gradient = jax.grad(lambda x, _: jnp.sum(jnp.cos(function(x, _))))
+    second = Derivative(gradient, np.ones(N), ()).pattern.toarray()
+    members = np.kron(np.eye(3), np.ones((4, 4))) != 0
+    assert not (seen & ~pattern).any() and not ((pattern | second) & ~members).any()
 
 
 def random_program(seed):

@@ -121,18 +121,28 @@ def _inner(
     return program, Dependence(program, space, given, writable=False)
 
 
-def _through(site: Site, traced: Any, first: int) -> list[Sets]:
-    program, dependence = _inner(site, traced, site.node.inputs[first:], site.space)
-    pairs = zip(program.inputs, site.operands[first:], strict=True)
+def _through(site: Site, traced: Any, places: Sequence[int]) -> list[Sets]:
+    """The sets of a jaxpr that is called on the operands in these `places`."""
+    program, dependence = _inner(site, traced, [site.node.inputs[k] for k in places], site.space)
+    pairs = zip(program.inputs, (site.operands[k] for k in places), strict=True)
     return dependence.follow({v: sets for v, sets in pairs if sets.table.nnz}, program.outputs)
 
 
 def _call(site: Site) -> list[Sets]:
-    return _through(site, body(site.node), 0)
+    return _through(site, body(site.node), range(len(site.operands)))
+
+
+def _linear_solve(site: Site) -> list[Sets]:
+    """Of its four jaxprs only `solve` runs, on its own constants and the right-hand side."""
+    counts, jaxprs = site.node.params["const_lengths"], site.node.params["jaxprs"]
+    first = counts.matvec + counts.vecmat
+    places = [*range(first, first + counts.solve), *range(sum(counts), len(site.operands))]
+    return _through(site, jaxprs.solve, places)
 
 
 def _branches(site: Site) -> list[Sets]:
-    each = zip(*(_through(site, b, 1) for b in site.node.params["branches"]), strict=True)
+    places = range(1, len(site.operands))
+    each = zip(*(_through(site, b, places) for b in site.node.params["branches"]), strict=True)
     return [site.space.union(*pair) for pair in zip(each, site.shapes, strict=True)]
 
 
@@ -198,4 +208,10 @@ def _scan(site: Site) -> list[Sets]:
     return [*carry, *(space.mix(pattern, inputs, shape) for pattern, shape in stacked)]
 
 
-_RULES = {**rules.RULES, **products.RULES, "cond": _branches, "scan": _scan}
+_RULES = {
+    **rules.RULES,
+    **products.RULES,
+    "cond": _branches,
+    "custom_linear_solve": _linear_solve,
+    "scan": _scan,
+}

@@ -31,7 +31,7 @@ class Known:
     """
 
     def __init__(self, program: Program, given: Mapping[int, Any], writable: bool) -> None:
-        self._program, self._writable = program, writable
+        self.program, self._writable = program, writable
         self._values: dict[int, Any] = {**program.constants, **given}
         self._rounded: set[int] = set()
         self._fixed = set(self._values)
@@ -40,14 +40,14 @@ class Known:
                 self._fixed.update(node.outputs)
 
     def _may_fold(self, node: Node) -> bool:
-        types = [self._program.types[value] for value in node.outputs]
+        types = [self.program.types[value] for value in node.outputs]
         small = all(each.size <= _MOST_ENTRIES for each in types) or node.name in MOVES
         same = node.name in MOVES or not any(each.manual_axis_type.varying for each in types)
         pure = not node.equation.effects and "callback" not in node.name
         return small and same and pure and (self._writable or not self._rounds(node))
 
     def _rounds(self, node: Node) -> bool:
-        inexact = self._program.is_inexact
+        inexact = self.program.is_inexact
         if node.name in MOVES or node.name == "select_n":
             return False
         if node.name == "convert_element_type" and not inexact(node.inputs[0]):
@@ -58,20 +58,20 @@ class Known:
         """A value, or None. Without `compile_too`, None also if NumPy alone cannot find it."""
         if value not in self._fixed or not self._is_plain(value):
             return None
-        nodes = [] if value in self._values else self._program.needed([value], self._values)
+        nodes = [] if value in self._values else self.program.needed([value], self._values)
         if not (compile_too or all(map(self._in_numpy, nodes))):
             return None
         for node in nodes:
             self._values.update(zip(node.outputs, self._compute(node), strict=True))
             if self._rounds(node) or not self._rounded.isdisjoint(node.inputs):
                 self._rounded.update(node.outputs)
-        return np.asarray(self._values[value], self._program.types[value].dtype)
+        return np.asarray(self._values[value], self.program.types[value].dtype)
 
     def rely(self, value: int) -> None:
         """Make sure that the program runs with the value that `peek` gave."""
-        self._program.relied.add(value)
+        self.program.relied.add(value)
         if value in self._rounded:
-            self._program.constants[value] = self.peek(value)
+            self.program.constants[value] = self.peek(value)
 
     def index(self, value: int) -> np.ndarray | None:
         """A value that is worth compiling for, relied on."""
@@ -88,18 +88,18 @@ class Known:
         return found == 0
 
     def _is_plain(self, value: int) -> bool:
-        return not jnp.issubdtype(self._program.types[value].dtype, jax.dtypes.extended)
+        return not jnp.issubdtype(self.program.types[value].dtype, jax.dtypes.extended)
 
     def _in_numpy(self, node: Node) -> bool:
         if not all(map(self._is_plain, node.inputs)):
             return False
         if node.name == "convert_element_type":
-            source, target = (self._program.types[v].dtype for v in node.inputs + node.outputs)
+            source, target = (self.program.types[v].dtype for v in node.inputs + node.outputs)
             return np.can_cast(source, target, "same_kind")
         return node.name in MOVES or node.name in _UFUNCS or node.name == "iota"
 
     def _compute(self, node: Node) -> Sequence[Any]:
-        types = self._program.types
+        types = self.program.types
         if not self._in_numpy(node):
             with jax.ensure_compile_time_eval():
                 return node.apply([self._values[value] for value in node.inputs])

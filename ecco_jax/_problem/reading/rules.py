@@ -4,6 +4,7 @@ A rule gets the operands' `Sets`, and returns those of the outputs; or None if i
 then every output is taken to depend on every operand.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -88,24 +89,48 @@ def _fourier(site: Site) -> list[Sets]:
 
 
 def _matrices(site: Site) -> list[Sets]:
-    """A function of each matrix in a batch."""
-    batch = site.operands[0].index.shape[:-2]
+    """A function of each member of a batch, whose last operand is a matrix."""
+    batch = site.operands[-1].index.shape[:-2]
     parts = [site.space.reduce(p, range(len(batch), p.index.ndim)) for p in site.operands]
     each = site.space.union([part.at(part.index.reshape(batch)) for part in parts], batch)
     padded = [each.index.reshape(batch + (1,) * (len(s) - len(batch))) for s in site.shapes]
     return [each.at(np.broadcast_to(i, s)) for i, s in zip(padded, site.shapes, strict=True)]
 
 
+def _triangular_solve(site: Site) -> list[Sets]:
+    """Each right-hand side is solved apart. That is where `vmap` puts a batch with one matrix."""
+    (matrix, sides), rank = site.operands, len(site.shapes[0])
+    whole = site.space.reduce(matrix, [rank - 2, rank - 1])
+    lines = site.space.reduce(sides, [rank - 2 if site.node.params["left_side"] else rank - 1])
+    return [site.space.union([whole, lines], site.shapes[0])]
+
+
+def _indices(site: Site, axes: Sequence[int]) -> tuple[np.ndarray, list[int]]:
+    """The indices of a gather or scatter into `axes`, with 0 where unknown, and the axes of those.
+
+    In `a[rows, pivots]` they are joined from one array for each axis, and only some may be known.
+    """
+    program, value = site.known.program, site.node.inputs[1]
+    node, last = program.maker.get(value), program.types[value].ndim - 1
+    parts: Sequence[int] = [value]
+    if node is not None and node.name == "concatenate" and node.params["dimension"] == last:
+        parts = node.inputs
+    columns, unknown = [], list[bool]()
+    for part in parts:
+        found, shape = site.known.index(part), program.types[part].shape
+        columns.append(np.zeros(shape, int) if found is None else found)
+        unknown += [found is None] * shape[-1]
+    return np.concatenate(columns, -1), list(itertools.compress(axes, unknown))
+
+
 def _gather(site: Site) -> list[Sets] | None:
     part, params = site.operands[0], site.node.params
     site.space.afford(int(np.prod(site.shapes[0])), 0)
-    numbers, indices = params["dimension_numbers"], site.known.index(site.node.inputs[1])
-    if indices is None:
-        # Any place along the indexed axes may be read, so each gets the sets of all.
-        part = site.space.union(
-            [site.space.reduce(part, numbers.start_index_map)], part.index.shape
-        )
-        indices = np.zeros(site.operands[1].index.shape, int)
+    numbers = params["dimension_numbers"]
+    indices, unknown = _indices(site, numbers.start_index_map)
+    if unknown:
+        # Any place along those axes may be read, so each gets the sets of all.
+        part = site.space.union([site.space.reduce(part, unknown)], part.index.shape)
     if not part.index.size:
         return None
     places, inside = movement.gathered(part.index.shape, indices, numbers, params["slice_sizes"])
@@ -117,21 +142,19 @@ def _gather(site: Site) -> list[Sets] | None:
 def _scatter(site: Site) -> list[Sets] | None:
     (part, _, updates), shape, space = site.operands, site.shapes[0], site.space
     numbers, mode = site.node.params["dimension_numbers"], site.node.params["mode"]
-    indices = site.known.index(site.node.inputs[1])
+    indices, unknown = _indices(site, indexed := numbers.scatter_dims_to_operand_dims)
     if not part.index.size:
         return None
-    fixed = indices is not None
-    indices = np.zeros(site.operands[1].index.shape, int) if indices is None else indices
     places, inside = movement.scattered(shape, indices, numbers, updates.index.shape)
     if not np.all(inside) and mode != lax.GatherScatterMode.CLIP:
         # Backends differ on whether the inner part of a window that sticks out is written.
-        indexed = set(numbers.scatter_dims_to_operand_dims)
-        fixed = indexed.issubset(numbers.inserted_window_dims)
-        if fixed and mode == lax.GatherScatterMode.FILL_OR_DROP:
+        if not set(indexed).issubset(numbers.inserted_window_dims):
+            unknown = indexed
+        elif mode == lax.GatherScatterMode.FILL_OR_DROP:
             updates = _masked(updates, ~inside)
     added = space.collect(updates, updates.index, places, shape)
-    if not fixed:
-        added = space.reduce(added, numbers.scatter_dims_to_operand_dims)
+    if unknown:
+        added = space.reduce(added, unknown)
     elif site.node.name == "scatter":
         overwritten = np.zeros(part.index.size, bool)
         overwritten[places[inside]] = True
@@ -185,7 +208,7 @@ RULES: dict[str, Rule] = {
     **_each(
         "cumsum cumprod cummax cummin cumlogsumexp", lambda s: _along(s, [s.node.params["axis"]])
     ),
-    **_each("cholesky triangular_solve lu eigh qr svd", _matrices),
+    **_each("cholesky lu eigh qr svd tridiagonal_solve", _matrices),
     **_each("scatter scatter-add scatter-sub scatter-mul scatter-min scatter-max", _scatter),
     **_each("scatter_add scatter_sub scatter_mul scatter_min scatter_max", _scatter),
     "dynamic_slice": _dynamic_slice,
@@ -195,4 +218,5 @@ RULES: dict[str, Rule] = {
     "mul": _multiply,
     "select_n": _select,
     "sort": lambda site: _along(site, [site.node.params["dimension"]]),
+    "triangular_solve": _triangular_solve,
 }
