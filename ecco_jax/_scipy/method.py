@@ -102,9 +102,9 @@ def scipy_method(
     return result
 
 
-# shgo looks up `method.lower()` to learn which arguments to hand on. For this name it hands on
-# derivatives, and constraints, which are then refused.
-scipy_method.lower = lambda: "trust-constr"  # type: ignore[attr-defined]
+# shgo looks up `method.lower()` to learn which arguments to hand on. For its name of a custom
+# method it hands on derivatives, bounds, and constraints, which are then refused.
+scipy_method.lower = lambda: "_custom"  # type: ignore[attr-defined]
 
 
 def _stall_advice(has_jac: bool, has_tol: bool) -> str:

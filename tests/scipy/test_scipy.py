@@ -269,6 +269,21 @@ def test_inside_global_optimisers():
         so.shgo(wells, [(-2, 2)] * 2, constraints=positive, minimizer_kwargs=local)
 
 
+@pytest.mark.parametrize("sampling", ["simplicial", "sobol"])
+def test_shgo_keeps_to_its_bounds_and_hands_on_derivatives(sampling):
+    centre, calls = np.array([3, -0.5]), []
+
+    def jac(x):
+        calls.append(x)
+        return 2 * (x - centre)
+
+    local = {"method": ecco.scipy_method, "jac": jac}
+    fun = lambda x: np.sum((x - centre) ** 2)
+    result = so.shgo(fun, [(-1, 1)] * 2, sampling_method=sampling, minimizer_kwargs=local)
+    assert result.success and np.abs(calls).max() <= 1
+    np.testing.assert_allclose(result.x, [1, -0.5], atol=1e-7)
+
+
 def test_unknown_option_warns_at_the_caller():
     with pytest.warns(so.OptimizeWarning, match="Unknown solver options: xtol, eps") as caught:
         assert solve(rosen, options={"xtol": 1, "eps": 2}).success
