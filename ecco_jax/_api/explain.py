@@ -67,7 +67,7 @@ def explain(
 
     limits = make_limits(chosen, None, None, None)
     report = functools.partial(jax.jit(describe).trace, x0=x0)
-    submit(report, fun, x0, args, has_aux, chosen, limits, rest, alone=True)
+    submit(report, fun, x0, args, has_aux, chosen, limits, rest, alone=True, pin=True)
     return "\n".join(f"{label:11}{text}" for label, text in rows)
 
 

@@ -50,15 +50,18 @@ class Request:
     settings: list[Any]
     program: cache.Shared = dataclasses.field(metadata=STATIC)
     skeleton: Skeleton = dataclasses.field(metadata=STATIC)
+    pinned: cache.Pinned = dataclasses.field(default=cache.Pinned(), metadata=STATIC)
 
     @property
     def constants(self) -> list[Any]:
         """All that the program reads besides x."""
-        return filled(self.program.built_in, self.arguments)
+        constants = filled(self.program.built_in, self.arguments)
+        return [self.pinned.values.get(place, each) for place, each in enumerate(constants)]
 
     def problem(self, x: PyTree) -> Problem:
         """The user's function, for parameters like `x`."""
-        return Problem.of(self.program.for_compiling(), self.constants, x, self.program.inert)
+        inert = [flag and k not in self.pinned.values for k, flag in enumerate(self.program.inert)]
+        return Problem.of(self.program.for_compiling(), self.constants, x, inert)
 
     def method_and_limits(self, settings: list[Any] | None = None) -> tuple[Solver, Limits]:
         """The method and the limits, with `settings` for their arrays if given."""
@@ -107,10 +110,13 @@ def submit(
     limits: Limits,
     rest: Rest | None = None,
     alone: bool = False,
+    pin: bool = False,
 ) -> _Result:
     """Call `compiled` with the request that these make.
 
     `fun` gets `x` with the `rest` of its leaves. With `alone`, all that it closes over is built in.
+    With `pin`, a pattern may rest on concrete indices in `args`. That is not for `init` and `step`:
+    a state's arrays follow the pattern, and must stay the same when a loop traces those indices.
     """
     if not callable(fun):
         raise TypeError(f"fun must be a function fun(x, *args); got {fun!r:.60}.")
@@ -121,7 +127,8 @@ def submit(
     own, own_skeleton = partition((fun, rest), is_array)
     settings, skeleton = partition(in_dtype((method, limits), working_dtype(x)), is_array)
     leaves = jax.tree.leaves(x)
-    patterns = method.reader() is not None and sum(leaf.size for leaf in leaves) > ALWAYS_DENSE
+    reader, size = method.reader(), sum(leaf.size for leaf in leaves)
+    patterns = reader is not None and reader.dense_limit > 0 and size > ALWAYS_DENSE
 
     def find(fixed: _Types) -> tuple[cache.Found, Request]:
         arrays, args_skeleton = partition(args, lambda a: is_numeric(a) and type(a) not in fixed)
@@ -142,6 +149,9 @@ def submit(
 
     # What was found is held until the call returns, since the compiled code goes with it.
     _held, request = _with_fewest_fixed(find, args, leaves)
+    if pin and patterns:
+        pinned = request.program.pin(leaves, request.constants)
+        request = dataclasses.replace(request, pinned=pinned)
     return compiled(request)
 
 

@@ -189,8 +189,12 @@ def springs(x, first, second):
 
 def test_indices_that_change_between_calls():
     rng, calls = np.random.default_rng(0), []
-    text = ecco.explain(springs, np.zeros(60), (np.arange(59), np.arange(1, 60)))
-    assert "traced indices" in text and "close over them" in text
+
+    def traced(*ends):
+        text = ecco.explain(springs, np.zeros(60), ends)
+        assert "traced indices" in text and "close over them" in text
+
+    jax.eval_shape(traced, np.arange(59), np.arange(1, 60))
 
     def counted(x, *ends):
         calls.append(None)

@@ -96,8 +96,9 @@ class Dependence:
             self._known.peek(v, True) is None for v in indices
         ):
             return (
-                f"{name} has traced indices, which may change between calls. If they are fixed, "
-                "close over them as NumPy arrays in place of passing them through args"
+                f"{name} has traced indices, or ones in args that showed little gain. If they are "
+                "fixed, close over them as NumPy arrays, outside your jit or vmap. With the sparse "
+                "pattern that they give, a mesh may take tens of steps in place of thousands"
             )
         if is_opaque(node):
             return f"{name} is opaque, so each of its results may depend on all of its operands"

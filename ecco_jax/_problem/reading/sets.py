@@ -12,6 +12,11 @@ from ecco_jax._problem.reading.program import Unreadable
 _TALL = 32
 # A variable that meets more others than this is not sparse.
 _MOST_NEIGHBOURS = 400
+# This many such variables still fit in the dense border of a factor.
+_MOST_HUBS = 32
+# A node of a solid mesh meets about this many variables. Those that meet more, and over this share
+# of all, fill much of a factor: a fifth for a matrix factorisation where the busiest meet a tenth.
+_MESH_NEIGHBOURS, _CROWDED_SHARE = 100, 1 / 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +45,15 @@ class Sets:
 def incidence(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> sparse.csr_array:
     """The boolean matrix with these entries."""
     return sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), shape)
+
+
+def is_crowded(terms: Sequence[Sets], size: int) -> bool:
+    """Whether many of `size` variables each meet very many others, as a network's weights do."""
+    matrix = sparse.vstack([each.table[np.unique(each.index)] for each in terms], format="csr")
+    busiest = np.argsort(-np.bincount(matrix.indices, minlength=size)[:size])[: _MOST_HUBS + 1]
+    met = sparse.csr_array(matrix[:, busiest].T @ matrix)
+    many = min(size / 4, max(_MESH_NEIGHBOURS, _CROWDED_SHARE * size), _MOST_NEIGHBOURS)
+    return bool(np.diff(met.indptr).min() > many)
 
 
 def _numbered(matrix: sparse.csr_array, shape: Sequence[int]) -> Sets:

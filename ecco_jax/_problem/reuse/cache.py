@@ -24,6 +24,17 @@ from ecco_jax._problem.traced import Traced, trace
 
 _MOST_RECENT = 8
 _MOST_MEMOS = 64
+# A program is compiled for this many sets of indices in `args`, and then once for all others. That
+# serves a few meshes of one size, and bounds the wait of a caller who draws new ones at every call.
+_MOST_PINNED = 3
+
+
+@dataclasses.dataclass(frozen=True)
+class Pinned:
+    """Arguments that one compiled solve takes as constants, by their places among the constants."""
+
+    key: Hashable = ()
+    values: dict[int, np.ndarray] = dataclasses.field(default_factory=dict, compare=False)
 
 
 @dataclasses.dataclass(eq=False)
@@ -37,6 +48,9 @@ class Shared:
         compiled_in: The callbacks of each caller that something was compiled for.
         built_in: For each constant, its value, or None if it is an argument.
         inert: For each constant, whether it is an argument that has no derivative.
+        alone: It is part of an enclosing program, or only explained, so indices cost nothing.
+        worth_pinning: For the places of the concrete index arrays, what the first ones showed.
+        pinned: The keys of the indices that have a compiled solve of their own.
     """
 
     traced: Traced
@@ -45,6 +59,9 @@ class Shared:
     callbacks: tuple[object, ...] = ()
     compiled_in: list[tuple[object, ...]] = dataclasses.field(default_factory=list)
     jitted: dict[Callable[..., Any], Any] = dataclasses.field(default_factory=dict)
+    alone: bool = False
+    worth_pinning: dict[Hashable, set[int]] = dataclasses.field(default_factory=dict)
+    pinned: set[Hashable] = dataclasses.field(default_factory=set)
 
     def serve(self, traced: Traced, callbacks: tuple[object, ...]) -> bool:
         """Turn to a caller with the same operations, if its callbacks act as those in use do."""
@@ -60,6 +77,41 @@ class Shared:
         if self.callbacks:
             self.compiled_in.append(self.callbacks)
         return self.traced
+
+    def pin(self, x: list[Any], constants: list[Any]) -> Pinned:
+        """The integer arrays among the given `constants` that this call's pattern may rest on."""
+        given = self.traced.given
+        indices = tuple(k for k in range(given) if _may_be_indices(constants[k]))
+        if not indices:
+            return Pinned()
+        if self.alone or indices not in self.worth_pinning:
+            known = [k for k in range(given, len(constants)) if _is_at_hand(constants[k])]
+            worth = data.worth_pinning(self.traced, x, constants, known, indices)
+            self.worth_pinning[indices] = worth
+        values = {
+            k: np.array(constants[k], jax.typeof(constants[k]).dtype)
+            for k in sorted(self.worth_pinning[indices])
+            if self.built_in[k] is None and _is_at_hand(constants[k])
+        }
+        pinned = Pinned(tuple((k, content(each)) for k, each in values.items()), values)
+        with _lock:
+            if len(self.pinned) < _MOST_PINNED:
+                self.pinned.add(pinned.key)
+        return pinned if self.alone or pinned.key in self.pinned else Pinned()
+
+
+def _is_at_hand(constant: Any) -> bool:
+    """Whether NumPy can take a constant, without gathering it from several devices."""
+    if isinstance(constant, jax.core.Tracer):
+        return False
+    if isinstance(constant, jax.Array):
+        is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.extended)
+        return not is_key and constant.is_fully_addressable and len(constant.devices()) == 1
+    return isinstance(constant, np.ndarray | np.generic)
+
+
+def _may_be_indices(constant: Any) -> bool:
+    return _is_at_hand(constant) and constant.ndim > 0 and constant.dtype.kind in "iu"
 
 
 class Lease:
@@ -139,8 +191,8 @@ def find(
     traced, constants = trace(fun, x, arrays, has_aux)
     if alone:
         built_in = [_if_concrete(each) for each in constants[len(arrays) :]]
-        shared = Shared(traced, [None] * len(arrays) + built_in, [False] * len(constants))
-        lease = Lease(shared)
+        inert = [False] * len(constants)
+        lease = Lease(Shared(traced, [None] * len(arrays) + built_in, inert, alone=True))
     else:
         traced, constants = data.numbers_as_constants(traced, constants)
         lease = _share(traced, leaves, constants, len(arrays), patterns)
