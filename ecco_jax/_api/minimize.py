@@ -101,7 +101,7 @@ def minimize(
 
     given = fun, x0, args, has_aux, method, limits, rest
     errors = prepare_errors(*given) if covariance else None
-    solution = submit(compiled, *given)
+    solution = submit(compiled, *given, pin=True)
     if errors is not None:
         solution = dataclasses.replace(solution, **errors(solution.x)._asdict())
     return dataclasses.replace(solution, x=rest.around(solution.x))
