@@ -25,6 +25,7 @@ from ecco_jax._numerics.tree import PyTree
 from ecco_jax._parts.protocols import Scalar
 from ecco_jax._problem.modules import split
 from ecco_jax._solvers import named
+from ecco_jax._solvers.flat import Flattening
 from ecco_jax._solvers.interface import Solver
 from ecco_jax._solvers.limits import make_limits
 from ecco_jax._solvers.registry import resolve
@@ -119,15 +120,22 @@ def _minimize(
     def simulate(constants: list[Array], start: PyTree, settings: list[Any]) -> Run:
         method, limits = request.method_and_limits(settings)
         objective = problem.objective(start, constants).within(limits.box)
-        point = objective.evaluate(start)
-        plan = method.plan(objective, start if limits.box is None else point.x, limits)
+        inside = start if objective.box is None else objective.box.clip(start)
+        plan = method.plan(objective, inside, limits)
+        flat = Flattening(plan, objective, inside)
+        objective, limits = flat.problem(objective, limits)
+        point = objective.evaluate(flat.join(start))
         run = machine.start(plan, objective, point, limits)
         if capacity:
             first = machine.first_record(run)._replace(x=point.x if record_x else None)
             run = run._replace(history=ring.start_history(first, capacity))
         advance = functools.partial(machine.advance, plan, objective, limits=limits)
         run = with_progress(advance, run) if progress else advance(run)
-        return run._replace(point=machine.answer(run), memory=machine.cause(run, limits), best=None)
+        point = machine.answer(run)
+        point = point._replace(x=flat.split(point.x), grad=flat.split(point.grad))
+        if run.history is not None and record_x:
+            run = run._replace(history=run.history._replace(x=flat.split(run.history.x)))
+        return run._replace(point=point, memory=machine.cause(run, limits), best=None)
 
     @jax.custom_jvp
     def solve(constants: list[Array], start: PyTree, settings: list[Any]) -> Run:

@@ -28,6 +28,7 @@ from ecco_jax._problem.modules import split
 from ecco_jax._problem.objective import Objective, Point, unclamped
 from ecco_jax._problem.partition import is_array, partition
 from ecco_jax._problem.tracing import Problem
+from ecco_jax._solvers.flat import Flattening
 from ecco_jax._solvers.interface import Solver
 from ecco_jax._solvers.limits import make_limits
 from ecco_jax._solvers.registry import resolve
@@ -213,9 +214,16 @@ def _step(request: Request, state: State) -> tuple[State, Record]:
     memory = _each_point(objective.clamped, from_records(memory))
     resumed = (state.status == Status.MAX_STEPS) & (state.nit < limits.max_steps)
     status = select(resumed, Status.RUNNING, state.status)
-    run = Run(point, status, state.nit, state.nfev, state.nhev, *memory)
-    run = plan.resume(objective, _brought_inside(plan, objective, run, limits), limits)
-    run = run._replace(last=machine.first_record(run))
-    run = machine.advance(plan, objective, run, limits, steps=1)
+    given = Run(point, status, state.nit, state.nfev, state.nhev, *memory)
+    flat = Flattening(plan, objective, point.x)
+    objective, limits = flat.problem(objective, limits)
+    like = jax.eval_shape(
+        lambda: machine.start(plan, objective, objective.at(flat.join(point.x)), limits)
+    )
+    run = _brought_inside(plan, objective, flat.join_all(given, like), limits)
+    run = plan.resume(objective, run, limits)
+    run = machine.advance(
+        plan, objective, run._replace(last=machine.first_record(run)), limits, steps=1
+    )
     assert run.last is not None
-    return _state_of(problem, run), run.last
+    return _state_of(problem, flat.split_all(run._replace(last=None), given)), run.last

@@ -145,6 +145,23 @@ class Objective:
         driven.source = optax.tree.scale(source.strength, source.current)
         return driven
 
+    def flattened(
+        self, join: Callable[[PyTree], Array], split: Callable[[Array], PyTree]
+    ) -> "Objective":
+        """The function, without bounds, of the flat vectors that `join` makes."""
+
+        def evaluate(x: Array) -> Point:
+            point = self._evaluate(split(x))
+            return point._replace(x=x, grad=join(point.grad))
+
+        def linearize(x: Array) -> Callable[[Array], Array]:
+            product = self._linearize(split(x))
+            return lambda vector: join(product(split(vector)))
+
+        precision = self.precision._replace(x=max(jax.tree.leaves(self.precision.x)))
+        structure = self.structure and self.structure.flattened(split)
+        return Objective(evaluate, linearize, precision, self.twice_differentiable, structure)
+
     def clamped(self, point: Point) -> Point:
         """A point of the objective's own, as the parts see it."""
         if self.box is None:

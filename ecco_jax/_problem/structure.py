@@ -1,5 +1,6 @@
 """What was read from the objective's program, as the parts and `auto` see it."""
 
+import copy
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -69,16 +70,24 @@ class Reading:
 class Expansion:
     """The `terms` of f around the working vector `x`, with `traced` for its other inputs.
 
+    `leaves` gives the arrays that the terms take for a working vector.
+
     Attributes:
         weights: The weight of each term.
         values: The terms at x.
     """
 
     def __init__(
-        self, terms: Terms, x: PyTree, traced: Sequence[Any], forward_only: bool = False
+        self,
+        terms: Terms,
+        x: PyTree,
+        traced: Sequence[Any],
+        forward_only: bool,
+        leaves: Callable[[PyTree], list[Array]],
     ) -> None:
+        self._leaves = leaves
         self.terms, self._x, self._traced, self._forward_only = terms, x, traced, forward_only
-        self.weights = terms.weights([*jax.tree.leaves(x), *traced])
+        self.weights = terms.weights([*leaves(x), *traced])
         self.values = self.at(x)
 
     def at(self, x: PyTree) -> Values:
@@ -87,16 +96,16 @@ class Expansion:
         def masked(weight: Array, value: Array) -> Array:
             return jnp.where((weight != 0) | jnp.isfinite(value), value, jnp.zeros_like(value))
 
-        values = self.terms.evaluate([*jax.tree.leaves(x), *self._traced])
+        values = self.terms.evaluate([*self._leaves(x), *self._traced])
         return jax.tree.map(masked, self.weights, values)
 
     @functools.cached_property
     def jacobian(self) -> Callable[[PyTree], list[Array]]:
         """The map from v to J v. Ask for it outside any loop that uses it."""
-        terms = self.terms
+        terms, leaves = self.terms, self._leaves
 
         def residuals(x: PyTree, traced: Sequence[Any]) -> list[Array]:
-            return terms.evaluate([*jax.tree.leaves(x), *traced]).residuals
+            return terms.evaluate([*leaves(x), *traced]).residuals
 
         function = forward.reversible(residuals) if self._forward_only else residuals
         return jax.linearize(lambda x: function(x, self._traced), self._x)[1]
@@ -156,6 +165,13 @@ class Structure:
     ) -> None:
         self._reading, self.traced = reading, reading.traced(constants)
         self.forward_only = forward_only
+        self._leaves: Callable[[PyTree], list[Array]] = jax.tree.leaves
+
+    def flattened(self, split: Callable[[Array], PyTree]) -> "Structure":
+        """The structure that `expand`s around flat vectors. Its terms must have been read."""
+        flat = copy.copy(self)
+        flat._leaves = lambda x: jax.tree.leaves(split(x))
+        return flat
 
     def terms(self, x: PyTree) -> Terms | str:
         """See `Reading.terms`."""
@@ -181,4 +197,4 @@ class Structure:
         """The terms around `x`, of an objective that has them."""
         terms = self.terms(x)
         assert isinstance(terms, Terms)
-        return Expansion(terms, x, self.traced, self.forward_only)
+        return Expansion(terms, x, self.traced, self.forward_only, self._leaves)
