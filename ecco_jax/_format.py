@@ -58,20 +58,24 @@ Stride = namedtuple("Stride", "shrink growth travel")
 
 _Class = TypeVar("_Class", bound=type)
 # For each class, those that it can become, each with the source of each of its fields.
-_Table = dict[type, list[tuple[type, dict[str, str]]]]
+_Table = dict[type, list[tuple[Any, dict[str, str]]]]
 _TO_RECORDS: _Table = {}
 _FROM_RECORDS: _Table = {}
 
 
-def stored_as(*records: Any, **renamed: str) -> Callable[[_Class], _Class]:
+def stored_as(
+    *records: Any, retired: tuple[str, ...] = (), **renamed: str
+) -> Callable[[_Class], _Class]:
     """Store a `NamedTuple` as the first of `records` that has all its fields which are not None.
 
-    Give `stored="own"` for a field that the class calls otherwise.
+    Give `stored="own"` for a field that the class calls otherwise. A `retired` field is one that
+    the class no longer has. It is ignored when read, and written as zeros like the field before it.
     """
 
     def declare(cls: Any) -> Any:
         forms = [
-            (each, {name: renamed.get(name, name) for name in each._fields}) for each in records
+            (each, {name: renamed.get(name, name) for name in each._fields if name not in retired})
+            for each in records
         ]
         if odd := sorted(set(forms[-1][1].values()) ^ set(cls._fields)):
             raise TypeError(
@@ -101,7 +105,14 @@ def _converted(tree: Any, table: _Table) -> Any:
         if type(node) not in table:
             return node
         held = {name for name, value in node._asdict().items() if value is not None}
-        kind, names = next(form for form in table[type(node)] if held <= set(form[1].values()))
-        return kind(**{new: _converted(getattr(node, old), table) for new, old in names.items()})
+        *narrow, widest = table[type(node)]
+        kind, names = next((form for form in narrow if held <= set(form[1].values())), widest)
+        fields: list[Any] = []
+        for name in kind._fields:
+            if name in names:
+                fields.append(_converted(getattr(node, names[name]), table))
+            elif table is _TO_RECORDS:
+                fields.append(jax.numpy.zeros_like(fields[-1]))
+        return kind(*fields)
 
     return jax.tree.map(convert, tree, is_leaf=lambda node: type(node) in table)

@@ -11,19 +11,19 @@ from ecco_jax._machine.status import Cause, Status
 from ecco_jax._numerics.tree import PyTree
 
 _BEST = "x is the best point found."
-# For each cause of a stall: what was seen, and the advice. {} is the variable, where it is known.
+# For each cause of a stall: what was seen, and the advice.
 _STALLS = {
     Cause.KINK: (
-        "The slope of f jumps{} here, as at a kink of abs, max or relu, so a lower point cannot be "
+        "The slope of f jumps here, as at a kink of abs, max or relu, so a lower point cannot be "
         "ruled out.",
         "If that matters, smooth the kink.",
     ),
     Cause.EDGE: (
-        "f or its gradient is NaN or infinite right beside x{}, and f falls that way.",
+        "f or its gradient is NaN or infinite right beside x, and f falls that way.",
         "Change variables so that every value is allowed, as in exp(u) for a positive one.",
     ),
     Cause.MISMATCH: (
-        "f does not change as its gradient says{}.",
+        "f does not change as its gradient says.",
         "Check any custom derivative or stop_gradient, look for a jump in f, or tighten an inner "
         "solver's tolerance.",
     ),
@@ -32,8 +32,8 @@ _STALLS = {
         "To go on all the same, pass a gtol.",
     ),
     Cause.NARROW: (
-        "The gradient promises a lower f, but no step reaches it.",
-        "Centre and scale the variables and the data.",
+        "The slope and curvature promise a lower f, but no step reaches it.",
+        "Look for a narrow valley, as where parameters are redundant or a variance collapses.",
     ),
 }
 
@@ -49,15 +49,6 @@ class _Entries:
         ]
         self.narrowest = max((jnp.finfo(a.dtype) for _, a in self._leaves), key=lambda i: i.eps)
 
-    def at(self, index: int) -> str:
-        """The name of an entry of the working vector, in which a complex number takes two."""
-        for path, leaf in self._leaves:
-            width = 2 if np.iscomplexobj(leaf) else 1
-            if index < width * leaf.size:
-                return _name(path, leaf, index // width)
-            index -= width * leaf.size
-        return "x"
-
     def most(self, score: Callable[[np.ndarray], np.ndarray]) -> tuple[str, float]:
         """The name of the entry with the highest `score` of its size, and that score."""
         scores = [(score(np.abs(a).astype(float)), path, a) for path, a in self._leaves if a.size]
@@ -71,19 +62,24 @@ def _name(path: str, leaf: np.ndarray, index: int) -> str:
 
 
 def message(code: int, cause: int, x: PyTree, value: Any, grad: PyTree) -> str:
-    """The text for one solve. `cause` is packed as by `Cause.of`."""
-    status, (kind, culprit) = Status(code), Cause.unpack(cause)
+    """The text for one solve."""
+    status, kind = Status(code), Cause.of(cause)
     if status == Status.NONFINITE:
         return _nonfinite(_Entries(x), value, _Entries(grad))
     if status == Status.STALLED:
-        return _stalled(kind, culprit, _Entries(grad))
+        return _stalled(kind, _Entries(grad))
     if status == Status.UNBOUNDED:
         return _unbounded(kind, _Entries(x))
     if status == Status.MAX_STEPS:
         limit = "max_evals" if kind == Cause.EVALUATIONS else "max_steps"
         return f"Reached {limit}; {_BEST} Raise that limit, or continue from x."
-    if status == Status.CONVERGED and kind == Cause.SEARCHED:
+    if status == Status.CONVERGED and kind == Cause.CHECKED:
         return "No nearby point is lower by more than the noise of f."
+    if status == Status.CONVERGED and kind == Cause.PARTLY_CHECKED:
+        return (
+            "No nearby point was found to be lower by more than the noise of f. The check was "
+            "partial: it did not resolve the curvature in every direction."
+        )
     return "max|g| is within gtol." if status == Status.CONVERGED else status.message
 
 
@@ -102,12 +98,12 @@ def _nonfinite(x: _Entries, value: Any, grad: _Entries) -> str:
     return f"A fixed step led to a NaN or an infinity; {_BEST} Lower the time step."
 
 
-def _stalled(kind: Cause, culprit: int | None, grad: _Entries) -> str:
+def _stalled(kind: Cause, grad: _Entries) -> str:
+    name, size = grad.most(lambda size: size)
     if kind in _STALLS:
         seen, advice = _STALLS[kind]
-        seen = seen.format("" if culprit is None else f" along {grad.at(culprit)}")
+        seen += f" The largest derivative is {size:.2g}, in {name}."
     else:
-        name, size = grad.most(lambda size: size)
         seen = f"No step makes progress, and the derivative in {name} is {size:.2g}, above gtol."
         advice = "That may be rounding: leave gtol unset, to stop at the noise of f."
     if kind in (Cause.UNKNOWN, Cause.NARROW) and grad.narrowest.bits < 64:

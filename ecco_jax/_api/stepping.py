@@ -16,7 +16,7 @@ from ecco_jax._api.stored import migration
 from ecco_jax._format import STATE_VERSION, from_records, to_records
 from ecco_jax._machine import run as machine
 from ecco_jax._machine.history import Record
-from ecco_jax._machine.ledger import cause_in
+from ecco_jax._machine.progress import cause_in
 from ecco_jax._machine.run import Plan, Run
 from ecco_jax._machine.status import Status
 from ecco_jax._machine.stopping import Limits

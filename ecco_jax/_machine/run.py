@@ -8,7 +8,7 @@ from jax import Array
 from ecco_jax import _format
 from ecco_jax._machine import history as ring
 from ecco_jax._machine.history import Record
-from ecco_jax._machine.ledger import cause_in
+from ecco_jax._machine.progress import cause_in
 from ecco_jax._machine.status import Cause, Status
 from ecco_jax._machine.stopping import Limits
 from ecco_jax._numerics.tree import (

@@ -28,7 +28,7 @@ class Cause(enum.IntEnum):
     """What lay behind a status. Checkpoints hold these numbers, so they never change."""
 
     UNKNOWN = 0
-    SEARCHED = 1
+    CHECKED = 1
     KINK = 2
     EDGE = 3
     MISMATCH = 4
@@ -36,17 +36,23 @@ class Cause(enum.IntEnum):
     NARROW = 6
     FUNNEL = 7
     EVALUATIONS = 8
+    PARTLY_CHECKED = 9
 
     @staticmethod
-    def of(kind: Array, culprit: Array) -> Array:
-        """One integer for a cause, and the index of the variable at fault or -1."""
-        return jnp.int32(kind + _KINDS * (culprit + 1))
+    def of(code: int) -> "Cause":
+        """The cause in a stored number. Older states have a variable's index in its higher bits."""
+        return Cause(code % _KINDS)
 
-    @staticmethod
-    def unpack(code: int) -> tuple["Cause", int | None]:
-        """The inverse of `of`."""
-        place, kind = divmod(code, _KINDS)
-        return Cause(kind), place - 1 if place else None
+
+def first_status(
+    *cases: tuple[Array | bool, Array | int], otherwise: int = Status.RUNNING
+) -> Array:
+    """The number of the first case that holds."""
+    status = jnp.int32(otherwise)
+    for holds, code in reversed(cases):
+        if holds is not False:
+            status = jnp.where(holds, jnp.int32(code), status)
+    return status
 
 
 _KINDS = 32

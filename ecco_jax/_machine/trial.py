@@ -6,9 +6,7 @@ another pass, so the members of a `vmap` batch never wait on each other's search
 
 from typing import NamedTuple, cast
 
-import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from ecco_jax import _format
@@ -17,15 +15,7 @@ from ecco_jax._machine.history import Record
 from ecco_jax._machine.measures import blurred, by_slopes, climbed, leapt, measure
 from ecco_jax._machine.run import Run, charged, remember, work_left
 from ecco_jax._machine.stopping import Limits, Monitor
-from ecco_jax._numerics.tree import (
-    PyTree,
-    clip,
-    dtype_of,
-    select,
-    strong,
-    sums,
-    typical_size,
-)
+from ecco_jax._numerics.tree import PyTree, dtype_of, select, strong
 from ecco_jax._parts.assembly import Assembly
 from ecco_jax._parts.contracts import check_proposal, check_state, next_state
 from ecco_jax._parts.protocols import Flow, MaskingControl, Proposal, Trial
@@ -43,23 +33,10 @@ class Parts(NamedTuple):
     stepper: PyTree
 
 
-def start_parts(
-    method: Assembly, objective: Objective, point: Point, noise: Array | None = None
-) -> Parts:
-    """The parts at the first point.
-
-    If the `noise` of f is known, a step with a model starts as boldly as that allows: what damps it
-    is then sized for the noise, and not for the steep sides of a valley.
-    """
+def start_parts(method: Assembly, objective: Objective, point: Point) -> Parts:
+    """The parts at the first point."""
     flow = Flow(objective, method.control, method.control.init(objective, point), point)
-    gentle = flow
-    if noise is not None and Feature.MODEL in traits_of(method.stepper).needs:
-        (leverage,) = sums(
-            jax.tree.map(lambda g, x: jnp.abs(g * x), point.grad, typical_size(point.x)[0])
-        )
-        grad = optax.tree.scale(clip(10 * noise / leverage, 1e-30, 1.0), point.grad)
-        gentle = flow._replace(point=point._replace(grad=grad))
-    time_step, stepper = method.stepper.init(gentle)
+    time_step, stepper = method.stepper.init(flow)
     time_step = jnp.asarray(time_step, dtype_of(point.x))
     return strong(Parts(time_step, flow.state, method.integrator.init(flow), stepper))
 

@@ -35,14 +35,18 @@ def check_dense_size(name: str, x: PyTree, memory_limit: int) -> None:
         )
 
 
-def matrix_of(product: Callable[[PyTree], PyTree], x: PyTree) -> Array:
-    """The transpose of the matrix with this `product`, in the order of `ravel_pytree(x)`."""
+def matrix_of(product: Callable[[PyTree], PyTree], x: PyTree, rows: Array | None = None) -> Array:
+    """The transpose of the matrix with this `product`, in the order of `ravel_pytree(x)`.
+
+    Given a square matrix of `rows`, it is the product with each of those.
+    """
     flat, unravel = ravel_pytree(x)
     size = flat.size
 
-    def column(index: Array) -> Array:
-        unit = (jnp.arange(size, dtype=jnp.int32) == index).astype(flat.dtype)
-        return ravel_pytree(product(unravel(vary(unit, varying_axes(x)))))[0]
+    def column(given: Array) -> Array:
+        if rows is None:
+            given = (jnp.arange(size, dtype=jnp.int32) == given).astype(flat.dtype)
+        return ravel_pytree(product(unravel(vary(given, varying_axes(x)))))[0]
 
     blocks = 1
     if size > _LEAST_BLOCK:
@@ -50,10 +54,11 @@ def matrix_of(product: Callable[[PyTree], PyTree], x: PyTree) -> Array:
         entries = max((out.aval.size for eq in equations for out in eq.outvars), default=1)
         blocks = -(-size // max(_BLOCK_ENTRIES // max(entries, 1), _LEAST_BLOCK))
     width = -(-size // blocks)
-    indices = jnp.arange(blocks * width, dtype=jnp.int32)
+    items = jnp.arange(size, dtype=jnp.int32) if rows is None else rows
     if blocks == 1:
-        return jax.vmap(column)(indices)
-    columns = jax.lax.map(jax.vmap(column), indices.reshape(blocks, width))
+        return jax.vmap(column)(items)
+    items = jnp.concatenate([items, items[: blocks * width - size]])
+    columns = jax.lax.map(jax.vmap(column), items.reshape(blocks, width, *items.shape[1:]))
     return columns.reshape(blocks * width, -1)[:size]
 
 

@@ -1,4 +1,4 @@
-"""The loops around the state machine's trials: one for each method, and a verdict between them."""
+"""The loops around the state machine's trials: one for each method, and a check between them."""
 
 import dataclasses
 import functools
@@ -9,11 +9,12 @@ from jax import Array
 
 from ecco_jax import _format
 from ecco_jax._machine import stopping
-from ecco_jax._machine.run import Run, charged, may_continue
+from ecco_jax._machine.convergence.check import Checked, check_convergence
+from ecco_jax._machine.progress import Request
+from ecco_jax._machine.run import Run, charged, may_continue, work_left
 from ecco_jax._machine.status import Status
-from ecco_jax._machine.stopping import STUCK, Limits, Monitor
+from ecco_jax._machine.stopping import Limits, Monitor
 from ecco_jax._machine.trial import Parts, attempt, start_parts
-from ecco_jax._machine.verdict import judge
 from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.devices import seldom, when, while_loop
 from ecco_jax._numerics.packing import packed_loop
@@ -83,7 +84,7 @@ class Relay:
         def restart(memory: RelayMemory) -> RelayMemory:
             fresh = self.start(objective, run, limits).memory
             monitor = memory.monitor._replace(
-                recheck=fresh.monitor.recheck, ledger=fresh.monitor.ledger
+                last_decrement=fresh.monitor.last_decrement, progress=fresh.monitor.progress
             )
             first, *rest = fresh.parts
             carried = memory.stage == _format.CARRIED
@@ -92,7 +93,8 @@ class Relay:
             blank = carried | (memory.stage == _format.BLANK)
             return select(blank, fresh, memory._replace(monitor=monitor))
 
-        return run._replace(memory=when(run.memory.monitor.ledger.audit == 0, restart, run.memory))
+        unstarted = run.memory.monitor.progress.period_end == 0
+        return run._replace(memory=when(unstarted, restart, run.memory))
 
     def _shares_control(self, index: int) -> bool:
         return index > 0 and type(self.methods[index].control) is type(self.methods[0].control)
@@ -113,9 +115,16 @@ class Relay:
             for index in range(len(self.methods)):
                 run = self._run_stage(index, objective, run, limits, until)
             if limits.gtol is None:
-                run = self._judged(objective, run, limits, until)
-            return self._hand_over(objective, run, limits)
+                return self._hand_over(objective, *self._checked(objective, run, limits, until))
+            monitor = run.memory.monitor
+            stuck = (monitor.progress.request == Request.STUCK) & (run.status == Status.RUNNING)
+            run = run._replace(memory=run.memory._replace(monitor=stopping.answered(monitor)))
+            return self._hand_over(objective, run, stuck)
 
+        if limits.gtol is not None:
+            # A state may have asked for a check before it was given a gtol.
+            monitor = stopping.answered(run.memory.monitor)
+            run = run._replace(memory=run.memory._replace(monitor=monitor))
         if limits.gtol is not None and self.rota is None:
             return lap(run)
         # Every lap takes a step, starts a turn or ends the solve, so this loop is bounded too.
@@ -130,14 +139,14 @@ class Relay:
         until: Array,
     ) -> Run:
         stage, monitor, parts, turn = run.memory
-        if limits.gtol is None:
-            until = jnp.where(monitor.ledger.request == 0, until, 0)
         if len(parts) > 1:
             until = jnp.where(stage == index, until, 0)
         method = self.methods[index]
 
         def going(carry: tuple[Run, Monitor, Parts]) -> Array:
-            return may_continue(carry[0], limits, until) & self._in_turn(carry[0], turn)
+            run, monitor, _ = carry
+            stepping = may_continue(run, limits, until) & (monitor.progress.request == Request.NONE)
+            return stepping & self._in_turn(run, turn)
 
         loop = functools.partial(
             packed_loop, going, functools.partial(attempt, method, objective, limits)
@@ -161,50 +170,63 @@ class Relay:
     def _in_turn(self, run: Run, turn: Turn | None) -> Array | bool:
         return self.rota is None or turn is None or self.rota.spent(run) < turn.end
 
-    def _judged(self, objective: Objective, run: Run, limits: Limits, until: Array) -> Run:
-        """The run after the verdict that its loop has asked for, if any."""
-        stage, monitor, parts, turn = run.memory
-        asks = run.status < Status.RUNNING
-        request = jnp.where(asks, run.status, monitor.ledger.request)
-        monitor = monitor._replace(ledger=monitor.ledger._replace(request=request))
-        run = run._replace(status=select(asks, Status.RUNNING, run.status), memory=())
-        run, monitor, anew = judge(
-            objective, run, monitor, limits, until, self.signed, not self._monotone
-        )
+    def _checked(
+        self, objective: Objective, run: Run, limits: Limits, until: Array
+    ) -> tuple[Run, Array]:
+        """The run after the check that its steps have asked for, if any; and whether it is stuck.
 
-        def restart(parts: tuple[Parts, ...]) -> tuple[Parts, ...]:
-            fresh = self._fresh(objective.recounted(), run.point, monitor.ledger.scatter)
-            # A method that had only settled keeps what it has learnt of the capacitors.
-            return tuple(
-                new._replace(control=select(request == STUCK, new.control, old.control))
-                for new, old in zip(fresh, parts, strict=True)
+        The check may take a step, so it waits while `run.nit` is at `until`, if more may follow.
+        """
+        stage, monitor, parts, turn = run.memory
+        request, in_time = monitor.progress.request, run.nit < until
+        asked = (request != Request.NONE) & (run.status == Status.RUNNING)
+        asked &= (in_time | (until >= limits.max_steps)) & (work_left(run, limits) > 0)
+
+        def check(before: Checked) -> Checked:
+            precondition = functools.partial(self.methods[0].control.apply, parts[0].control)
+            given = before.run, before.monitor, limits, precondition
+            return check_convergence(
+                objective, *given, may_step=in_time, fixed=not self._monotone, signed=self.signed
             )
 
-        parts = when(anew & (run.status == Status.RUNNING), restart, parts)
-        return run._replace(memory=RelayMemory(stage, monitor, parts, turn))
+        no = jnp.array(False)
+        run, monitor, restart, stuck = seldom(
+            asked, check, Checked(run._replace(memory=()), monitor, no, no)
+        )
 
-    def _fresh(
-        self, objective: Objective, point: Point, noise: Array | None = None
-    ) -> tuple[Parts, ...]:
-        parts = (start_parts(method, objective, point, noise) for method in self.methods)
+        def restarted(parts: tuple[Parts, ...]) -> tuple[Parts, ...]:
+            # A method that had only settled keeps what it has learnt of the capacitors.
+            return tuple(
+                new._replace(control=select(request == Request.STUCK, new.control, old.control))
+                for new, old in zip(
+                    self._fresh(objective.recounted(), run.point), parts, strict=True
+                )
+            )
+
+        return run._replace(
+            memory=RelayMemory(stage, monitor, when(restart, restarted, parts), turn)
+        ), stuck
+
+    def _fresh(self, objective: Objective, point: Point) -> tuple[Parts, ...]:
+        parts = (start_parts(method, objective, point) for method in self.methods)
         return tuple(self._stored(index, own) for index, own in enumerate(parts))
 
-    def _hand_over(self, objective: Objective, run: Run, limits: Limits) -> Run:
-        """Start the next turn if this one is over. Being stuck is final once every method is."""
-        turn, stuck = run.memory.turn, run.status == STUCK
+    def _hand_over(self, objective: Objective, run: Run, stuck: Array) -> Run:
+        """Start the next turn if this one is over. Being `stuck` is final once every method is."""
         if self.rota is not None:
+            turn, request = run.memory.turn, run.memory.monitor.progress.request
             ended = (run.status == Status.RUNNING) & ~jnp.asarray(self._in_turn(run, turn))
-            if limits.gtol is None:
-                ended &= run.memory.monitor.ledger.request == 0
-            over = ended | stuck & jnp.isfinite(turn.end)
-            memory = when(over, functools.partial(self._next_turn, objective, run), run.memory)
-            run = run._replace(memory=memory, status=select(over, Status.RUNNING, run.status))
-        return run._replace(status=select(run.status == STUCK, Status.STALLED, run.status))
+            over = jnp.where(stuck, jnp.isfinite(turn.end), ended & (request == Request.NONE))
+            following = functools.partial(self._next_turn, objective, run, stuck)
+            run, stuck = run._replace(memory=when(over, following, run.memory)), stuck & ~over
+        return run._replace(status=select(stuck, Status.STALLED, run.status))
 
-    def _next_turn(self, objective: Objective, run: Run, memory: RelayMemory) -> RelayMemory:
+    def _next_turn(
+        self, objective: Objective, run: Run, stuck: Array, memory: RelayMemory
+    ) -> RelayMemory:
         stage, monitor, (cheap, dear), turn = memory
         assert self.rota is not None and turn is not None
-        turn, is_dear = self.rota.following(turn, run, stage == 1, run.status == STUCK)
+        turn, is_dear = self.rota.following(turn, run, stage == 1, stuck)
         following, method = is_dear.astype(jnp.int32), self.methods[1]
         flow = Flow(objective, method.control, self._control(1, memory.parts), run.point)
         time_step, stepper = method.stepper.init(flow)

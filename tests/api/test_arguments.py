@@ -48,7 +48,8 @@ def test_new_args_and_new_settings_do_not_trace_again():
 
 
 def test_methods_with_the_same_settings_do_not_share_a_program():
-    counts = [ecco.minimize(bowl, 3.0, method=m).nhev for m in ("fe_hessian", "fe_gradient")]
+    methods = "fe_hessian", "fe_gradient"
+    counts = [ecco.minimize(bowl, 3.0, method=m, gtol=1e-6).nhev for m in methods]
     assert counts[0] > 0 == counts[1]
 
 

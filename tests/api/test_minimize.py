@@ -146,7 +146,7 @@ def test_a_warm_start_at_the_answer_succeeds_at_once():
     first = ecco.minimize(fun, np.zeros(30, np.float32))
     again = ecco.minimize(fun, first.x)
     assert first.success and again.success
-    assert again.nit <= 10 and again.nhev == 0
+    assert again.nit <= 10 and again.nhev <= 30  # The one Hessian of the check.
 
 
 def test_the_history_keeps_the_latest_steps():

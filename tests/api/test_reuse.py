@@ -286,8 +286,8 @@ def test_a_pattern_follows_the_indices_that_it_rests_on():
         fun = lambda x: jnp.sum((x - 3 * x[partner]) ** 2) + jnp.sum((x - target) ** 2)
         sol, rows = ecco.minimize(fun, np.zeros(size)), np.eye(size) - 3 * np.eye(size)[partner]
         np.testing.assert_allclose(sol.x, np.linalg.solve(rows.T @ rows + np.eye(size), target))
-        # A wrong pattern would take more steps, and a dense Hessian more products.
-        assert sol.nit <= 3 and sol.nhev < size
+        # A wrong pattern would take more steps, and dense steps more than the check's Hessian.
+        assert sol.nit <= 3 and sol.nhev - size < size
 
     partner[:] = np.roll(np.arange(size), 1)
     solve()

@@ -340,9 +340,11 @@ def test_a_gaussian_mixture_is_at_a_minimum_or_unbounded():
         start = jax.tree.map(lambda a: a + np.float32(0.2 * rng.normal(size=a.shape)), x0)
         sol = ecco.minimize(fun, start)
         collapsed = sol.x["log_diag"].max() > 7
-        assert sol.status == (Status.UNBOUNDED if collapsed else Status.CONVERGED)
+        assert int(sol.status) in (
+            (Status.UNBOUNDED, Status.STALLED) if collapsed else (Status.CONVERGED,)
+        )
         seen.add(int(sol.status))
-    assert len(seen) == 2
+    assert {Status.CONVERGED, Status.UNBOUNDED} <= seen
 
 
 @pytest.mark.slow

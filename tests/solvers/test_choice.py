@@ -76,7 +76,8 @@ def test_full_capacitors_fit_unscaled_columns_without_a_hessian(dtype):
 
     best = scipy.optimize.minimize(lambda u: loss(u / features.std(0), np), np.zeros(25), tol=1e-9)
     sol = ecco.minimize(loss, np.zeros(25, dtype))
-    assert sol.success and sol.nhev == 0 and sol.nfev < 300
+    assert sol.success and sol.nfev < 300
+    assert sol.nhev <= 25  # The steps form none, and the check forms one.
     assert loss(np.asarray(sol.x, float), np) <= best.fun * (1 + 100 * np.finfo(dtype).eps)
 
 

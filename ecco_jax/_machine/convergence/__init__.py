@@ -1,0 +1,1 @@
+"""The default stopping test. Start at `check.py`."""
