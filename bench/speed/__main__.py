@@ -2,7 +2,7 @@
 
 Every solver runs to the same bound on max|g|, which is 1e-6 in float64. In float32 it is the least
 power of ten that optax's L-BFGS or SciPy's BFGS passes three times over. The solver 'defaults' is
-`minimize` with no settings, and so includes the search that certifies its answer.
+`minimize` with no settings, and so includes the check of its answer.
 """
 
 import argparse

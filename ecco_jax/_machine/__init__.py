@@ -1,1 +1,1 @@
-"""The state machine: a run, one trial, stopping, the verdict, history and statuses."""
+"""The state machine: a run, one trial, stopping, the check of convergence, history and statuses."""

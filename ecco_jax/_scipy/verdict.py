@@ -1,6 +1,6 @@
 """Whether a point is stationary, from values of f alone.
 
-The machine's own verdict trusts the gradient. A finite difference can be zero far from a minimum,
+The machine's own check trusts the gradient. A finite difference can be zero far from a minimum,
 and stays noisy at one.
 """
 
