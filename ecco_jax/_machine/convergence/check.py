@@ -32,7 +32,7 @@ from ecco_jax._problem.objective import UNLIMITED, Objective, Point, whole_gradi
 _LEAST_PRODUCTS, _WORK_SHARE = 64, 4
 # A check that lowers f by this share of itself is followed by another, and not by the method.
 _LARGE_DROP = 0.25
-# The decrement that still counts as converged, in units of the noise. Both are estimates.
+# In units of the noise, the decrement that is let go if Newton's steps cannot shrink it.
 _TOLERANCE = 4 * SIGNIFICANT
 # Where an inner solver makes f and its gradient disagree, Newton's step may raise f by this share
 # of `Progress.most_noise`.
@@ -138,8 +138,11 @@ def check_convergence(
 
     # Newton's steps go on for as long as they converge, since slopes resolve more than f does.
     converging = may_step & search.flat & (decrement < monitor.last_decrement / 2)
-    resolved = SIGNIFICANT * noise * resolved_share(objective.precision, value, progress.descent)
-    converged = ~lower & (decrement <= jnp.where(converging, resolved, _TOLERANCE * noise))
+    resolved = noise * resolved_share(objective.precision, value, progress.descent)
+    tolerance = jnp.where(converging, resolved, noise) + SIGNIFICANT * found.noise.rounding
+    # Where the model fails, as in a curved valley, its decrement may be far too low.
+    tolerance = jnp.where(search.confirmed & ~converging, _TOLERANCE * noise, tolerance)
+    converged = ~lower & (decrement <= tolerance)
     finished = found.complete | (found.products < left)
     converged &= finished
     funnel = signed & _in_funnel(found.noise, monitor, value)

@@ -38,6 +38,7 @@ class Search(NamedTuple):
         point: The lowest point, if `drop` is positive; or else the end of Newton's step, if `flat`.
         drop: How much lower it is; 0 unless that is significant.
         flat: `point` is the end of Newton's step, and less than half of the slope is left there.
+        confirmed: The slopes bore out the last step that the model proposed.
         cause: Why Newton's step failed, if it did.
         evaluations: The work.
         direction: The number of the present search.
@@ -48,6 +49,7 @@ class Search(NamedTuple):
     point: Point
     drop: Array
     flat: Array
+    confirmed: Array
     cause: Array
     evaluations: Array
     direction: Array
@@ -111,6 +113,7 @@ def search_lower(
             point=select(chosen, new, state.point),
             drop=drop,
             flat=jnp.where(chosen, flat, state.flat),
+            confirmed=flat | state.confirmed & (probing | (state.tries > 0)),
             cause=jnp.where(telling, cause, state.cause),
             evaluations=state.evaluations + 1,
             direction=jnp.where(over, following, state.direction),
@@ -123,6 +126,7 @@ def search_lower(
         point=point,
         drop=jnp.zeros_like(height),
         flat=no,
+        confirmed=no,
         cause=jnp.int32(Cause.NARROW),
         evaluations=zero,
         direction=zero,
