@@ -34,6 +34,8 @@ _LEAST_PRODUCTS, _WORK_SHARE = 64, 4
 _LARGE_DROP = 0.25
 # In units of the noise, the decrement that is let go if Newton's steps cannot shrink it.
 _TOLERANCE = 4 * SIGNIFICANT
+# And that which is let go if no step bears it out. Three samples can understate the noise so much.
+_UNCONFIRMED = 4
 # Where an inner solver makes f and its gradient disagree, Newton's step may raise f by this share
 # of `Progress.most_noise`.
 _MOST_RISE = 1e-2
@@ -139,7 +141,9 @@ def check_convergence(
     # Newton's steps go on for as long as they converge, since slopes resolve more than f does.
     converging = may_step & search.flat & (decrement < monitor.last_decrement / 2)
     resolved = noise * resolved_share(objective.precision, value, progress.descent)
-    tolerance = jnp.where(converging, resolved, noise) + SIGNIFICANT * found.noise.rounding
+    tolerance = (
+        jnp.where(converging, resolved, _UNCONFIRMED * noise) + SIGNIFICANT * found.noise.rounding
+    )
     # Where the model fails, as in a curved valley, its decrement may be far too low.
     tolerance = jnp.where(search.confirmed & ~converging, _TOLERANCE * noise, tolerance)
     converged = ~lower & (decrement <= tolerance)
