@@ -23,7 +23,7 @@ MAX_TRIALS = 2000
 # Up to this many variables the check forms a Hessian, which costs no more than a Krylov check.
 DENSE_LIMIT = 64
 # A rise of more than this share of `Progress.most_noise` is more likely a ripple of f than noise.
-_SLIGHT_RISE = 1e-2
+SLIGHT_RISE = 1e-2
 
 
 class Limits(NamedTuple):
@@ -203,5 +203,5 @@ def _settled(
     noisy = (
         trial.valid & short & (trial.change > -trial.slope) & (trial.slope + trial.end_slope < 0)
     )
-    noisy &= trial.change < _SLIGHT_RISE * progress.most_noise(value)
+    noisy &= trial.change < SLIGHT_RISE * progress.most_noise(value)
     return moved & (~straight | (value == 0)) & (gain <= level) | noisy

@@ -18,7 +18,7 @@ from ecco_jax._numerics.squares import LIMIT
 from ecco_jax._numerics.tree import where
 
 # In machine epsilons, the share of the largest singular value or eigenvalue that may be rounding.
-_ROUNDING = 8
+ROUNDING = 8
 
 
 class Pseudoinverse(NamedTuple):
@@ -38,7 +38,7 @@ def of_jacobian(jacobian: Array, held: Array, eps: float) -> Pseudoinverse:
 
     def by_singular_values(_: object) -> Pseudoinverse:
         _, values, axes = jnp.linalg.svd(jnp.linalg.qr(stacked, mode="r"))
-        noise = _ROUNDING * eps * values[0]
+        noise = ROUNDING * eps * values[0]
         flat = values <= noise
         root = jnp.where(flat, 0, axes.T / where(flat, 1.0, values)[None])
         return _judged(root, jnp.where(flat, axes.T, 0), noise * root, units, held)
@@ -47,7 +47,7 @@ def of_jacobian(jacobian: Array, held: Array, eps: float) -> Pseudoinverse:
         return by_singular_values(None)
     # In a batch of small fits, calls of LAPACK would take as long as the solves.
     root = _orthonormalising(stacked.T).T
-    sound = jnp.sum(jnp.abs(root)) * (held.size * _ROUNDING * eps) < 1
+    sound = jnp.sum(jnp.abs(root)) * (held.size * ROUNDING * eps) < 1
     found = Pseudoinverse(jnp.where(held[:, None], 0, root / units[:, None]), held & False)
     return seldom(~sound, by_singular_values, found)
 
@@ -79,7 +79,7 @@ def of_hessian(hessian: Array, nearer: Array, held: Array, eps: float) -> Pseudo
 
     values, axes = jnp.linalg.eigh(scaled(hessian))
     drift = times(scaled(nearer) - scaled(hessian), axes)
-    rounding = _ROUNDING * eps * jnp.max(jnp.abs(values))
+    rounding = ROUNDING * eps * jnp.max(jnp.abs(values))
     flat = values <= rounding + 4 * jnp.abs(jnp.sum(axes * drift, axis=0))
     noise = rounding + 4 * jnp.max(jnp.where(flat, jnp.abs(drift), 0))
     inverse = jnp.where(flat, 0, 1 / where(flat, 1.0, values))[None]

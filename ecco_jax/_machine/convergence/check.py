@@ -22,7 +22,7 @@ from ecco_jax._machine.history import Record
 from ecco_jax._machine.progress import Request, resolved_share, vanished
 from ecco_jax._machine.run import Run, remember, work_left
 from ecco_jax._machine.status import Cause, Status, first_status
-from ecco_jax._machine.stopping import DENSE_LIMIT, Limits, Monitor, refreshed
+from ecco_jax._machine.stopping import DENSE_LIMIT, SLIGHT_RISE, Limits, Monitor, refreshed
 from ecco_jax._numerics.devices import on_several_devices
 from ecco_jax._numerics.tree import PyTree, explicitly_sharded, max_abs, select, where
 from ecco_jax._problem.objective import UNLIMITED, Objective, Point, whole_gradient
@@ -32,15 +32,15 @@ from ecco_jax._problem.objective import UNLIMITED, Objective, Point, whole_gradi
 _LEAST_PRODUCTS, _WORK_SHARE = 64, 4
 # A check that lowers f by this share of itself is followed by another, and not by the method.
 _LARGE_DROP = 0.25
-# In units of the noise, the decrement that is let go if Newton's steps cannot shrink it.
+# The largest decrement that counts as converged, in units of the noise, if the slopes confirm
+# Newton's steps and those no longer shrink it.
 _TOLERANCE = 4 * SIGNIFICANT
-# And that which is let go if no step bears it out. Three samples can understate the noise so much.
+# The same if they do not confirm them. Three samples can understate the noise by this factor.
 _UNCONFIRMED = 4
-# Where an inner solver makes f and its gradient disagree, Newton's step may raise f by this share
-# of `Progress.most_noise`.
-_MOST_RISE = 1e-2
-# Otherwise it may raise f by its noise, up to this many roundings.
-_MOST_ROUNDINGS = 1000
+# Newton's steps are converging while each divides the decrement by more than this.
+_CONTRACTION = 2
+# A confirmed step may raise f by this many times its noise, up to this many roundings.
+_MOST_NOISES, _MOST_ROUNDINGS = 2, 1000
 # In a funnel, rounding x costs this share of the descent, and this many times what it did at first.
 _FUNNEL_SHARE, _FUNNEL_GROWTH = 1e-4, 100
 
@@ -94,10 +94,13 @@ def examine(
     else:
         allowed = jnp.int32(UNLIMITED) if dense else budget
         model = within_bounds(solve, objective.box.room(point.x), grad, noise.level, allowed)
+    # Where an inner solver makes f and its gradient disagree, f may rise by more than its noise.
     most_rise = jnp.where(
         model.decrement > _TOLERANCE * noise.level,
-        _MOST_RISE * most,
-        jnp.minimum(2 * noise.level, _MOST_ROUNDINGS * objective.precision.value * height),
+        SLIGHT_RISE * most,
+        jnp.minimum(
+            _MOST_NOISES * noise.level, _MOST_ROUNDINGS * objective.precision.value * height
+        ),
     )
     search = search_lower(objective, point, model, sizes, noise, most_rise)
     # Along a null direction the slope is noise, which grows with the distance.
@@ -139,7 +142,7 @@ def check_convergence(
     may_step &= not fixed
 
     # Newton's steps go on for as long as they converge, since slopes resolve more than f does.
-    converging = may_step & search.flat & (decrement < monitor.last_decrement / 2)
+    converging = may_step & search.flat & (decrement < monitor.last_decrement / _CONTRACTION)
     resolved = noise * resolved_share(objective.precision, value, progress.descent)
     tolerance = (
         jnp.where(converging, resolved, _UNCONFIRMED * noise) + SIGNIFICANT * found.noise.rounding
@@ -153,7 +156,7 @@ def check_convergence(
 
     creeping, stuck = progress.request == Request.CREEPING, progress.request == Request.STUCK
     required = progress.required(value, monitor.negligible, work, search.cause != Cause.KINK)
-    # A method whose own pace pays is left to its path.
+    # If the method still lowers f fast enough, the check does not move it.
     left_alone = creeping & (progress.last_period >= required) & ~converged
     converging &= ~left_alone
     moved = may_step & lower & ~left_alone | converging

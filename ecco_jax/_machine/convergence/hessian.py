@@ -12,11 +12,10 @@ from jax.flatten_util import ravel_pytree
 from ecco_jax._machine.convergence.noise import Noise
 from ecco_jax._numerics import dense
 from ecco_jax._numerics.devices import scan, while_loop
+from ecco_jax._numerics.pseudoinverse import ROUNDING
 from ecco_jax._numerics.tree import PyTree, clip, dot, largest, max_abs, typical_size, where
 from ecco_jax._problem.objective import Objective, Point, whole_gradient
 
-# In machine epsilons, the share of the largest eigenvalue that may be rounding.
-_ROUNDING = 8
 # A difference aims for an sᵀy of this many times the noise, so that y has a digit or two.
 _ENERGY = 4000
 # Its first step is this power of eps, beside x. The textbook's √eps is too long for a variable
@@ -75,12 +74,12 @@ class Hessian:
         self.resolution = objective.precision.value**0.5
         if objective.twice_differentiable():
             self._product = objective.linearize(point.x)
-            self.resolution = _ROUNDING * objective.precision.value
+            self.resolution = ROUNDING * objective.precision.value
 
     def times(self, vector: PyTree) -> tuple[PyTree, Work]:
         """H v."""
         product = vector if self._product is None else self._product(vector)
-        product, tries = self._mended(vector, product)
+        product, tries = self._product_or_difference(vector, product)
         return product, Work(tries, jnp.int32(self._product is not None))
 
     def times_rows(self, rows: Array) -> tuple[Array, Work]:
@@ -89,18 +88,19 @@ class Hessian:
         images = rows if self._product is None else dense.matrix_of(self._product, x, rows)
 
         def one(evaluations: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-            image, tries = self._mended(*map(ravel_pytree(x)[1], pair))
+            image, tries = self._product_or_difference(*map(ravel_pytree(x)[1], pair))
             return evaluations + tries, ravel_pytree(image)[0]
 
         evaluations, images = scan(one, jnp.int32(0), (rows, images))
         return images, Work(evaluations, jnp.int32(exact * len(rows)))
 
-    def _mended(self, vector: PyTree, product: PyTree) -> tuple[PyTree, Array]:
+    def _product_or_difference(self, vector: PyTree, product: PyTree) -> tuple[PyTree, Array]:
         """JAX's `product`, or else H v from the gradient at x + h v; and the evaluations."""
         objective, point, noise = self._objective, self._point, self._noise
         grad, eps = whole_gradient(point), max(jax.tree.leaves(objective.precision.x))
         aim = jnp.maximum(_ENERGY * noise.level, eps ** (2 * _FIRST_STEP - 2) * noise.rounding)
         slope = dot(grad, vector)
+        # Step downhill, unless only the other way stays within the bounds.
         sign = where(slope > 0, -1.0, jnp.ones_like(slope))
         first = eps**_FIRST_STEP / reach(vector, typical_size(point.x)[0])
         longest = _LONGEST / reach(vector, self._sizes)

@@ -53,15 +53,15 @@ def blank_newton(x: PyTree, noise: Array) -> Newton:
     """Zeros, for a loop to start from."""
     zeros, no = filled_like(x), jnp.array(False)
     return Newton(
-        zeros,
-        jnp.zeros_like(noise),
-        zeros,
-        zeros,
-        zeros,
-        no,
-        no,
-        no,
-        Work(jnp.int32(0), jnp.int32(0)),
+        step=zeros,
+        decrement=jnp.zeros_like(noise),
+        grad_change=zeros,
+        soft_step=zeros,
+        probe=zeros,
+        negative=no,
+        saddle=no,
+        complete=no,
+        work=Work(evaluations=jnp.int32(0), products=jnp.int32(0)),
     )
 
 
@@ -87,9 +87,9 @@ def by_eigenvectors(
         images = finite(images)
         matrix = times(free, zeroed(columns, images).T)
         if fixed is not None:
-            # A held variable gets a spring of its own, so that it is no null direction.
-            springs = (basis - free) / size[None]
-            matrix += times(springs, springs.T)
+            # A held variable gets unit curvature, so that it is no null direction.
+            held_part = (basis - free) / size[None]
+            matrix += times(held_part, held_part.T)
         flat = jnp.maximum(jnp.abs(times(basis, grad)), noise) / hessian.resolution
         whitening, values = _whitening(matrix, where(first, flat, 1.0), hessian.resolution)
         basis = times(whitening, basis)

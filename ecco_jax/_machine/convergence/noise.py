@@ -43,7 +43,11 @@ class Noise(NamedTuple):
 
 
 class _Sampling(NamedTuple):
-    """`multiple` scales the next move. `last` is max|y|, which has been `unchanged` for so many."""
+    """The state of the sampling loop.
+
+    `multiple` scales the next move, and `last` is max|y| of the latest. `unchanged` counts the
+    moves in a row that changed neither f nor that.
+    """
 
     noise: Noise
     samples: Array

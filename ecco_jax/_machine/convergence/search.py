@@ -22,10 +22,11 @@ _SHRINK, _MOST_TRIES = 4, 20
 # method would.
 _OFF_BOUND = 0.995
 # A step is lengthened while this share of its slope is left. On x³, Newton's leaves a quarter.
+# The longer step is confirmed only if max|g| falls below this share too.
 _STEEP = 0.2
 # A probe goes as far as should raise f by this many times its noise, so that a cubic term shows,
 _PROBE_ENERGY = 1000
-# but no further than this share of the size of x.
+# but no further than this share of the size of x. Any shorter step counts as `near`.
 _PROBE_REACH = 0.25
 # A drop that f and the slopes agree on to one part in this many is real, however far away.
 _AGREEMENT = 16
