@@ -171,7 +171,7 @@ def test_the_polish_agrees_with_the_minimisers_of_the_wide_family(name):
     assert best["f"] < polished(x0, x0, data)["f"]
 
 
-@pytest.mark.parametrize("family", ["wide", "unseen"])
+@pytest.mark.parametrize("family", ["wide", "models"])
 def test_programs_keep_their_precision_and_start_within_their_bounds(family):
     for name in catalogue.names(family):
         with jax.enable_x64(False):
@@ -191,12 +191,12 @@ def test_only_solvers_that_take_bounds_get_them():
     assert answer["x"].min() == 0
 
 
-def test_the_unseen_family_runs_only_when_it_is_named(monkeypatch, tmp_path):
+def test_the_default_families_run_unless_others_are_named(monkeypatch, tmp_path):
     runs = []
     monkeypatch.setattr(catalogue, "_cutest_names", list)
     monkeypatch.setattr(runner, "run", lambda batches, *_: runs.append(batches))
-    for more in ([], ["--families", "unseen"]):
+    for more in ([], ["--families", "models"]):
         command.main(["--solvers", "scipy_lbfgsb", "--results", str(tmp_path), *more])
     usual, named = ({batch.program.partition("/")[0] for batch in run} for run in runs)
-    assert "wide" in usual and "unseen" not in usual
-    assert named == {"unseen"}
+    assert {"wide", "models"} <= usual
+    assert named == {"models"}

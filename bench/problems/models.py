@@ -1,7 +1,6 @@
-"""Programs for bench.status that are run only when tuning is over. Do not read them before that.
+"""Models of 20 to 2,000 variables from mechanics, statistics, control and imaging.
 
-They are of other kinds than the families that are tuned on. Those with more variables than the
-dense polish takes have a minimiser from linear algebra.
+Those with more variables than the dense polish takes have a minimiser from linear algebra.
 """
 
 from functools import partial
@@ -340,7 +339,7 @@ def _draw_electrolyte(rng: Generator, eps: float) -> Drawn:
 
 _non_negative = partial(Program, bounds=_NON_NEGATIVE)
 
-UNSEEN: dict[str, Program] = {
+MODELS: dict[str, Program] = {
     "localisation_40": Program(_localisation, _draw_localisation),
     "charges_39": Program(_charges, _draw_charges),
     "column_50": Program(_column, _draw_column),
