@@ -26,6 +26,8 @@ tiny, and an early end of the polish understates gain, so the count errs in the 
 Some programs have bounds on x. Then p and the probes of noise stay within them, and a success
 outside them is false. A peer that takes no bounds is not run on these programs.
 
+The family `unseen` is for when tuning is over. It runs only with `--families unseen`.
+
 To replay a solve, set `jax_enable_x64` to match the precision, and then:
 
     fun, x0, data = bench.status.instance("fits/peak_centre", 7, "float32")

@@ -18,7 +18,8 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("--seeds", choices=catalogue.SEEDS, default="tuning", help="tune only on 'tuning'")
     add("--precision", nargs="+", choices=catalogue.PRECISIONS, default=catalogue.PRECISIONS)
-    add("--families", nargs="+", choices=catalogue.FAMILIES, help="only these")
+    add("--families", nargs="+", choices=catalogue.FAMILIES,
+        help="only these; unseen runs only if named here, and is never to be tuned on")  # fmt: skip
     add("--problems", nargs="+", metavar="NAME", help="only these, as family/problem or problem")
     add("--solvers", nargs="*", default=["auto", "peers"], metavar="NAME",
         help="ecco methods, single peers, or 'peers'; with none, print saved results")  # fmt: skip

@@ -16,18 +16,22 @@ from bench.problems import cutest, nist
 from bench.problems.fits import FITS
 from bench.problems.models import MODELS
 from bench.problems.program import Bounds, Drawn, Objective, Program
+from bench.problems.unseen_status import UNSEEN
 from bench.problems.wide import WIDE
 
 PRECISIONS = ("float32", "float64")
 SEEDS = {"tuning": range(3 * 10**6), "held-out": range(3 * 10**6, 4 * 10**6)}
 # Seeds for each program.
-FAMILIES = {"fits": 50, "nist": 12, "cutest": 10, "workloads": 10, "wide": 12, "models": 12}
-DEFAULT_FAMILIES = tuple(FAMILIES)
+FAMILIES = {
+    "fits": 50, "nist": 12, "cutest": 10, "workloads": 10, "wide": 12, "models": 12, "unseen": 20,
+}  # fmt: skip
+DEFAULT_FAMILIES = tuple(family for family in FAMILIES if family != "unseen")
 _FEWER_SEEDS = {
     "workloads/pinn": 3, "fits/smoother_2000": 20, "fits/ridge_300": 20,
     "wide/soft_2000": 6, "wide/factors_800": 6,
 }  # fmt: skip
-_TABLES = {"fits": FITS, "wide": WIDE, "models": MODELS}  # These need no building.
+# These need no building.
+_TABLES = {"fits": FITS, "wide": WIDE, "models": MODELS, "unseen": UNSEEN}
 
 # The standard deviation of a start about the workload's own.
 _SPREADS = {

@@ -10,7 +10,8 @@ import pytest
 import scipy.optimize
 
 from bench.problems.fits import FITS
-from bench.problems.program import Program
+from bench.problems.program import NO_BOUNDS, Program
+from bench.problems.unseen_status import UNSEEN
 from bench.problems.wide import WIDE
 from bench.status import __main__ as command
 from bench.status import catalogue, instance, judge, noise, report, runner, solvers
@@ -171,7 +172,19 @@ def test_the_polish_agrees_with_the_minimisers_of_the_wide_family(name):
     assert best["f"] < polished(x0, x0, data)["f"]
 
 
-@pytest.mark.parametrize("family", ["wide", "models"])
+def test_the_minimisers_of_the_unseen_family_are_stationary_within_their_bounds():
+    for name, program in UNSEEN.items():
+        if program.minimiser:
+            x0, data = catalogue.draw(f"unseen/{name}", 0, "float64")
+            x, gradient = program.minimiser(x0, data), jax.jit(jax.grad(program.fun))
+            lower, upper = program.bounds or NO_BOUNDS
+            slope = np.asarray(gradient(x, data))
+            held = np.where(slope > 0, x == lower, x == upper)
+            np.testing.assert_array_equal(np.clip(x, lower, upper), x)
+            assert np.abs(slope[~held]).max() < 1e-9 * np.abs(gradient(x0, data)).max()
+
+
+@pytest.mark.parametrize("family", ["wide", "models", "unseen"])
 def test_programs_keep_their_precision_and_start_within_their_bounds(family):
     for name in catalogue.names(family):
         with jax.enable_x64(False):
@@ -191,12 +204,12 @@ def test_only_solvers_that_take_bounds_get_them():
     assert answer["x"].min() == 0
 
 
-def test_the_default_families_run_unless_others_are_named(monkeypatch, tmp_path):
+def test_the_unseen_family_runs_only_when_it_is_named(monkeypatch, tmp_path):
     runs = []
     monkeypatch.setattr(catalogue, "_cutest_names", list)
     monkeypatch.setattr(runner, "run", lambda batches, *_: runs.append(batches))
-    for more in ([], ["--families", "models"]):
+    for more in ([], ["--families", "unseen"]):
         command.main(["--solvers", "scipy_lbfgsb", "--results", str(tmp_path), *more])
     usual, named = ({batch.program.partition("/")[0] for batch in run} for run in runs)
-    assert {"wide", "models"} <= usual
-    assert named == {"models"}
+    assert {"wide", "models"} <= usual and "unseen" not in usual
+    assert named == {"unseen"}
