@@ -1,6 +1,5 @@
 """Dense solves of symmetric positive definite systems."""
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -10,7 +9,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from ecco_jax._numerics.devices import scan, vary, varying_axes
-from ecco_jax._numerics.tree import PyTree, total, where
+from ecco_jax._numerics.tree import PyTree, where
 
 # Up to the first size, elimination is unrolled into operations that fuse. Up to the second, it is
 # a loop of them. Beyond that the library's factorisation is faster.
@@ -73,6 +72,11 @@ def diagonal(entries: Array) -> Array:
     return jnp.where(index[:, None] == index[None, :], entries[None, :], 0)
 
 
+def entry(array: Array, place: Array) -> Array:
+    """`array[place]`, without the arithmetic for negative indices."""
+    return jax.lax.dynamic_index_in_dim(array, place, 0, False, allow_negative_indices=False)
+
+
 def cholesky(matrix: Array) -> tuple[Array, Array]:
     """The lower factor, and whether `matrix` is positive definite."""
     factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
@@ -84,42 +88,25 @@ def cholesky_solve(factor: Array, rhs: Array) -> Array:
     return jax.scipy.linalg.cho_solve((factor, True), rhs)
 
 
-def solve_definite(matrix: Array, rhs: Array) -> tuple[Array, Array]:
-    """The solution, and whether `matrix` is positive definite. If not, the solution is NaN."""
+def solve_definite(matrix: Array, rhs: Array) -> Array:
+    """The solution, which is NaN unless `matrix` is positive definite."""
     if rhs.size <= _UNROLL_LIMIT:
         table = jnp.concatenate([matrix, rhs[:, None]], axis=1)
         for _ in range(rhs.size):
             table = _eliminate(table)[:, :-1]
-        solution = table[:, 0]
-    elif rhs.size <= _LOOP_LIMIT:
-        solution = _invert_small(matrix, rhs)[:, 0]
-    else:
-        solution = cholesky_solve(cholesky(matrix)[0], rhs)
-    return solution, ~jnp.isnan(solution[0])
-
-
-def solve_and_keep(matrix: Array, rhs: Array) -> tuple[Array, Callable[[Array], Array]]:
-    """`solve_definite`'s solution, and a cheaper way to solve for further right-hand sides."""
-    if rhs.size > _LOOP_LIMIT:
-        solve = functools.partial(cholesky_solve, cholesky(matrix)[0])
-        return solve(rhs), solve
-    solution, *columns = jnp.unstack(_small_table(matrix, rhs), axis=1)
-    return solution, lambda rhs: total(map(jnp.multiply, columns, rhs))
+        return table[:, 0]
+    if rhs.size <= _LOOP_LIMIT:
+        return _invert_small(matrix, rhs)[:, 0]
+    return cholesky_solve(cholesky(matrix)[0], rhs)
 
 
 def small_inverse(matrix: Array) -> Array:
     """The inverse of a small `matrix`, or NaN if that is not positive definite."""
-    return _small_table(matrix, jnp.zeros_like(matrix[0]))[:, 1:]
-
-
-def _small_table(matrix: Array, rhs: Array) -> Array:
-    """[A⁻¹b | A⁻¹]."""
-    if rhs.size > _UNROLL_LIMIT:
-        return _invert_small(matrix, rhs)
-    table = jnp.concatenate([matrix, rhs[:, None]], axis=1)
-    for _ in range(rhs.size):
-        table = _eliminate(table)
-    return table
+    if len(matrix) > _UNROLL_LIMIT:
+        return _invert_small(matrix, jnp.zeros_like(matrix[0]))[:, 1:]
+    for _ in range(len(matrix)):
+        matrix = _eliminate(matrix)
+    return matrix
 
 
 def _eliminate(table: Array) -> Array:
@@ -141,8 +128,8 @@ def _swept(table: Array) -> Array:
 
     def sweep(table: Array, place: Array) -> tuple[Array, None]:
         # Entries are written in place, since a choice in each would keep a kernel from vectorising.
-        row, column = _entry(table, place, 0), _entry(table, place + 1, 1)
-        pivot = _entry(row, place + 1, 1)
+        row, column = _slice(table, place, 0), _slice(table, place + 1, 1)
+        pivot = _slice(row, place + 1, 1)
         row = _with(row, jnp.ones_like(pivot), place + 1, 1) / where(pivot > 0, pivot, jnp.nan)
         rest = _with(table, jnp.zeros_like(column), place + 1, 1) - column * row
         return _with(rest, row, place, 0), None
@@ -150,7 +137,7 @@ def _swept(table: Array) -> Array:
     return scan(sweep, table, jnp.arange(len(table), dtype=jnp.int32))[0]
 
 
-def _entry(array: Array, place: Array, axis: int) -> Array:
+def _slice(array: Array, place: Array, axis: int) -> Array:
     return jax.lax.dynamic_index_in_dim(array, place, axis, allow_negative_indices=False)
 
 

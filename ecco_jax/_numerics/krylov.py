@@ -1,7 +1,7 @@
-"""Conjugate gradients, for systems that are known only by their products."""
+"""Preconditioned conjugate gradients, for systems that are known only by their products."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import optax
@@ -10,68 +10,103 @@ from jax import Array
 from ecco_jax._numerics.devices import filled_like, while_loop
 from ecco_jax._numerics.tree import PyTree, dot, select
 
+_Map = Callable[[PyTree], PyTree]
 
-class Krylov(NamedTuple):
-    """Where conjugate gradients stopped.
+
+class Iterate(NamedTuple):
+    """The state of the recurrence, with M for the preconditioner.
 
     Attributes:
-        x: The approximate solution.
-        curvature: xᵀHx.
+        residual: r.
+        direction: p, the next direction to search along.
+        power: rᵀM r.
+        ratio: That over the last one: the share of the last direction in p.
+        norm: pᵀM⁻¹p.
+    """
+
+    residual: PyTree
+    direction: PyTree
+    power: Array
+    ratio: Array
+    norm: Array
+
+
+def conjugate_gradients(
+    visit: Callable[[Any, Iterate], tuple[Any, PyTree, Array]],
+    going: Callable[[Any, Iterate], Array],
+    found: Any,
+    precondition: _Map,
+    rhs: PyTree,
+    scaled: PyTree,
+) -> tuple[Any, Iterate]:
+    """Generate conjugate directions from `rhs`, for which `scaled` is M `rhs`, while `going`.
+
+    `visit` adds a direction p to what has been `found`. It returns that, A p, and pᵀA p.
+    """
+
+    def iterate(carry: tuple[Any, Iterate]) -> tuple[Any, Iterate]:
+        old = carry[1]
+        found, image, curvature = visit(*carry)
+        residual = optax.tree.add_scale(old.residual, -old.power / curvature, image)
+        scaled = precondition(residual)
+        power = dot(residual, scaled)
+        ratio = power / old.power
+        direction = optax.tree.add_scale(scaled, ratio, old.direction)
+        return found, Iterate(residual, direction, power, ratio, power + ratio * ratio * old.norm)
+
+    power = dot(rhs, scaled)
+    first = Iterate(rhs, scaled, power, jnp.zeros_like(power), power)
+    return while_loop(lambda carry: going(*carry), iterate, (found, first))
+
+
+class Solved(NamedTuple):
+    """An approximate solution `x` of (H + shift Z) x = rhs.
+
+    Attributes:
+        curvature: xᵀH x.
         products: Products with H that were used.
         definite: False if a direction without positive curvature ended the iteration.
-        converged: The residual met the tolerance.
     """
 
     x: PyTree
     curvature: Array
     products: Array
     definite: Array
-    converged: Array
 
 
-def conjugate_gradients(
-    product: Callable[[PyTree], PyTree],
+def solve_shifted(
+    product: _Map,
     rhs: PyTree,
-    precondition: Callable[[PyTree], PyTree],
+    precondition: _Map,
     shift: Array | float,
     tolerance: Array | float,
     max_products: Array | int,
-) -> Krylov:
+) -> Solved:
     """Solve (H + shift Z) x = rhs from zero, given products with H and with Z⁻¹.
 
     Z is also the preconditioner. Z times the search direction follows its own recurrence, so Z
     itself is never applied. `tolerance` is relative, in the norm of Z⁻¹. `jax.scipy`'s solver has
     no shift, and reports neither its work nor negative curvature.
     """
-    add = optax.tree.add_scale
-    zeros, first = filled_like(rhs), precondition(rhs)
-    start = dot(rhs, first)
-    goal = tolerance * tolerance * start
+    add, zeros, scaled = optax.tree.add_scale, filled_like(rhs), precondition(rhs)
+    goal = tolerance * tolerance * dot(rhs, scaled)
 
-    def unfinished(carry: tuple) -> Array:
-        result = carry[0]
-        return result.definite & ~result.converged & (result.products < max_products)
-
-    def iterate(carry: tuple) -> tuple:
-        result, residual, direction, charge, norm, cross = carry
-        bent = product(direction)
-        bend, stored = dot(direction, bent), dot(direction, charge)
+    def visit(found: tuple, now: Iterate) -> tuple[tuple, PyTree, Array]:
+        result, charge, cross = found
+        charge, cross = add(now.residual, now.ratio, charge), now.ratio * cross
+        bent = product(now.direction)
+        bend, stored = dot(now.direction, bent), dot(now.direction, charge)
         stiffness = bend + shift * stored
-        definite = (stiffness > 0) & jnp.isfinite(stiffness)
-        length = norm / stiffness
-        residual = add(residual, -length, add(bent, shift, charge))
-        scaled = precondition(residual)
-        new_norm = dot(residual, scaled)
-        ratio = new_norm / norm
-        # Directions are conjugate in H + shift Z, so xᵀH direction = -shift xᵀZ direction.
+        definite, length = (stiffness > 0) & jnp.isfinite(stiffness), now.power / stiffness
+        # Directions are conjugate in H + shift Z, so xᵀH p = -shift xᵀZ p, and that is `cross`.
         curvature = result.curvature + length * (length * bend - 2 * shift * cross)
-        x, curvature = select(
-            definite, (add(result.x, length, direction), curvature), (result.x, result.curvature)
-        )
-        result = Krylov(x, curvature, result.products + 1, definite, definite & (new_norm <= goal))
-        direction, charge = add(scaled, ratio, direction), add(residual, ratio, charge)
-        return result, residual, direction, charge, new_norm, ratio * (cross + length * stored)
+        onward = select(definite, (add(result.x, length, now.direction), curvature), result[:2])
+        result = Solved(*onward, products=result.products + 1, definite=definite)
+        return (result, charge, cross + length * stored), add(bent, shift, charge), stiffness
 
-    nothing = jnp.zeros_like(start)
-    result = Krylov(zeros, nothing, jnp.int32(0), jnp.array(True), start == 0)
-    return while_loop(unfinished, iterate, (result, rhs, first, rhs, start, nothing))[0]
+    def going(found: tuple, now: Iterate) -> Array:
+        return found[0].definite & ~(now.power <= goal) & (found[0].products < max_products)
+
+    zero = jnp.zeros_like(goal)
+    start = Solved(zeros, zero, jnp.int32(0), jnp.array(True)), zeros, zero
+    return conjugate_gradients(visit, going, start, precondition, rhs, scaled)[0][0]

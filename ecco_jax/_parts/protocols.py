@@ -1,12 +1,13 @@
 """The three kinds of part, and what passes between them."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax.numpy as jnp
 import optax
 from jax import Array
 
 from ecco_jax._numerics.box import zeroed
+from ecco_jax._numerics.sparse.entries import Factor
 from ecco_jax._numerics.tree import PyTree
 from ecco_jax._problem.objective import Objective, Point
 
@@ -108,6 +109,16 @@ class Integrator(Protocol):
 
     def propose(self, flow: Flow, state: PyTree, time_step: Array) -> Proposal:
         """Try a step from `flow.point`."""
+
+
+@runtime_checkable
+class Factoring(Protocol):
+    """An integrator whose matrix can precondition the check of convergence."""
+
+    def own_factor(
+        self, flow: Flow, state: Any, time_step: Array, held: Array | None, rhs: Array
+    ) -> Factor | None:
+        """The factor of its latest matrix, for the flat variables that are not `held`."""
 
 
 class Trial(NamedTuple):

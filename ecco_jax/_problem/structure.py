@@ -8,8 +8,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
-from ecco_jax._numerics.devices import when
+from ecco_jax._numerics.dense import diagonal
+from ecco_jax._numerics.devices import vary, varying_axes, when
 from ecco_jax._numerics.sparse.choice import TooLarge
 from ecco_jax._numerics.tree import PyTree, dtype_of, finite
 from ecco_jax._problem import forward
@@ -114,6 +116,14 @@ class Expansion:
         """JᵀW times arrays that are shaped as those of r are."""
         transposed = jax.linear_transpose(self.jacobian, self._x)
         return transposed(self.terms.weigh(self.weights, changes))[0]
+
+    def columns(self) -> tuple[Array, Array]:
+        """Jᵀ and (W J)ᵀ as dense matrices, with zeros for whatever is not finite."""
+        flat, unravel = ravel_pytree(self._x)
+        jacobian, units = self.jacobian, vary(diagonal(jnp.ones_like(flat)), varying_axes(flat))
+        images = finite(jax.vmap(lambda unit: jacobian(unravel(unit)))(units))
+        weighted = jax.vmap(lambda image: joined(self.terms.weigh(self.weights, image)))(images)
+        return jax.vmap(joined)(images), weighted
 
     def loads(self, exact: Sequence[Array]) -> list[Array]:
         """W r where `exact`, which has an entry for each array of r, and zero elsewhere."""

@@ -1,13 +1,15 @@
 """The default method: which steps to take for a given problem, and in what order."""
 
 import dataclasses
-from typing import Self, cast
+from typing import Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 
 from ecco_jax._machine.stopping import Limits
+from ecco_jax._machine.trial import Parts
 from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.devices import on_several_devices
 from ecco_jax._numerics.tree import PyTree, dtype_of, explicitly_sharded
@@ -19,12 +21,13 @@ from ecco_jax._solvers.interface import Solver
 from ecco_jax._solvers.method import Method
 from ecco_jax._solvers.prices import Prices
 from ecco_jax._solvers.relay import Relay
+from ecco_jax._solvers.turns import Turn
 from ecco_jax.controls._full import FullSecant
 from ecco_jax.controls._scaling import Levelled, Relative
 from ecco_jax.controls._secant import Secant
-from ecco_jax.integrators._implicit import KrylovImplicit
-from ecco_jax.integrators._structured import Factored, MatrixFree, SideBySide
-from ecco_jax.steppers._travel import Overseer, TravelRatio
+from ecco_jax.integrators._gauss_newton import Course
+from ecco_jax.integrators._structured import Factored, SideBySide
+from ecco_jax.steppers._model_ratio import ModelRatio, Overseer, Stride
 
 # Fewer Hessians than this seldom finish a solve that quasi-Newton steps found hard.
 _FEWEST_HESSIANS = 20
@@ -36,7 +39,6 @@ class Auto(Solver):
 
     dense: Method
     cheap: Method
-    krylov: Method
     dense_limit: int = dataclasses.field(metadata=STATIC)
     memory_limit: int = dataclasses.field(metadata=STATIC)
     # For the adjoint circuit: no turns, and with few variables a capacitance for each.
@@ -67,7 +69,7 @@ class Auto(Solver):
             return self._sparse(sparsity, cheap, prices, findings.signed)
         dense, small = self.dense, prices.size <= ALWAYS_DENSE
         if findings.curved:
-            dense = Method(dense.control, Factored(None), TravelRatio(1, findings.signed))
+            dense = Method(dense.control, Factored(None), ModelRatio(1, findings.signed))
         # Gauss-Newton takes few steps, and seldom a second derivative.
         fit = findings.curved and not findings.signed
         wanted = (fit or prices.small_hessians_pay) and not prices.is_long or self.one_circuit
@@ -85,11 +87,7 @@ class Auto(Solver):
                 needed = rota.patience + _FEWEST_HESSIANS * prices.size
                 rota = dataclasses.replace(rota, affordable=limits.max_evals >= needed)
             return Relay((cheap, dense), rota)
-        krylov = dataclasses.replace(self.krylov, control=cheap.control)
-        if findings.curved:
-            solver = cast(KrylovImplicit, krylov.integrator)
-            krylov = dataclasses.replace(krylov, integrator=MatrixFree(solver))
-        return Relay((cheap, krylov), prices.krylov_rota())
+        return Relay((cheap,), retired=_retired_stage(objective, x, findings.curved))
 
     def _fits(self, x: PyTree, matrices: int) -> bool:
         size = optax.tree.size(x)
@@ -104,13 +102,21 @@ class Auto(Solver):
         # care. A large one starts with Newton's step: damped ones let local folds form first.
         small = sparsity.blocks is not None and np.bincount(sparsity.blocks).max() <= ALWAYS_DENSE
         control, stepper = (
-            (Relative(), TravelRatio(1, wary)) if small else (Levelled(), TravelRatio(1e10, wary))
+            (Relative(), ModelRatio(1, wary)) if small else (Levelled(), ModelRatio(1e10, wary))
         )
         if sparsity.blocks is None:
             method = Method(control, Factored(sparsity), stepper)
         else:
             method = Method(control, SideBySide(stepper, sparsity, small), Overseer())
         return Relay((method,)) if small else Relay((cheap, method), prices.sparse_rota(sparsity))
+
+
+def _retired_stage(objective: Objective, x: PyTree, curved: bool) -> tuple[Parts, Turn]:
+    """Zeros where stored states have a stage of matrix-free steps. The check now takes those."""
+    zero, none = jnp.zeros((), dtype_of(x)), jnp.int32(0)
+    wide = jnp.zeros_like(jax.eval_shape(objective.at, x).value)
+    parts = Parts(zero, (), (Course(none, none), zero) if curved else zero, Stride(zero, zero))
+    return parts, Turn(wide, wide, wide, zero, wide, wide, none)
 
 
 def _cost(objective: Objective, x: PyTree) -> Cost:

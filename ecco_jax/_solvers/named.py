@@ -122,7 +122,7 @@ def auto(*, dense_limit: int = 2000, memory_limit: int = DENSE_MEMORY_LIMIT) -> 
 
     A sparse problem gets sparse steps, and a small sum of squares Gauss-Newton's. Otherwise it goes
     by cost: `implicit` where a Hessian is cheap, else `quasi_newton` with full capacitors, or with
-    a limited memory in turn with `implicit` or `implicit_cg`.
+    a limited memory, in turn with `implicit` if that is affordable.
 
     Args:
         dense_limit: With more variables than this, no dense matrix is formed. With 0 the program
@@ -133,4 +133,4 @@ def auto(*, dense_limit: int = 2000, memory_limit: int = DENSE_MEMORY_LIMIT) -> 
     check_count("dense_limit", dense_limit)
     check_count("memory_limit", memory_limit, 1)
     dense = implicit(memory_limit=memory_limit)
-    return Auto(dense, quasi_newton(), implicit_cg(), dense_limit, memory_limit)
+    return Auto(dense, quasi_newton(), dense_limit, memory_limit)

@@ -80,7 +80,3 @@ class Prices(NamedTuple):
         if patience < _WORTH_TRYING:
             return Rota(int(_SPARSE_STEPS * (step + 1)), 20 * (step + 1), step / products, True)
         return Rota(patience, 10 * (step + 1), step / products)
-
-    def krylov_rota(self) -> Rota:
-        """For conjugate gradients, whose products cost about as much as cheap steps."""
-        return Rota(400, 120, 1.0)

@@ -2,12 +2,14 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
-from ecco_jax import _format
+from ecco_jax import _flags, _format
 from ecco_jax._machine import stopping
 from ecco_jax._machine.convergence.check import Checked, check_convergence
 from ecco_jax._machine.progress import Request
@@ -20,7 +22,7 @@ from ecco_jax._numerics.devices import seldom, when, while_loop
 from ecco_jax._numerics.packing import packed_loop
 from ecco_jax._numerics.tree import PyTree, select, where
 from ecco_jax._parts.assembly import Assembly
-from ecco_jax._parts.protocols import Flow
+from ecco_jax._parts.protocols import Factoring, Flow
 from ecco_jax._parts.traits import traits_of
 from ecco_jax._problem.objective import Objective, Point
 from ecco_jax._solvers.turns import Rota, Turn
@@ -42,13 +44,15 @@ class Relay:
 
     Each has its own loop, because `vmap` would run both arms of a branch.
     The dear one keeps a dense Hessian only while its loop runs, so that a solve which never gets
-    that far does not pay for one. If its control is of the first's kind, the two share a state.
+    that far does not pay for one.
     Unless f is `signed` it is known to be a sum of squares, which cannot fall without limit.
+    What is `retired` is stored as a second method's parts and its turn, and never read.
     """
 
     methods: tuple[Assembly, ...]
     rota: Rota | None = None
     signed: bool = dataclasses.field(default=True, metadata=STATIC)
+    retired: tuple[Parts, Turn] | None = None
 
     @property
     def summary(self) -> str:
@@ -73,6 +77,8 @@ class Relay:
         parts = self._fresh(objective, point)
         monitor = stopping.start_monitor(objective.precision, point, run.nit, run.nfev + run.nhev)
         turn = None if self.rota is None else self.rota.first(run)
+        if self.retired is not None:
+            parts, turn = (*parts, self.retired[0]), self.retired[1]
         stage = jnp.int32(self.rota is not None and self.rota.dear_first)
         return charged(run, objective)._replace(
             status=stopping.start_status(point, limits),
@@ -96,21 +102,16 @@ class Relay:
         unstarted = run.memory.monitor.progress.period_end == 0
         return run._replace(memory=when(unstarted, restart, run.memory))
 
-    def _shares_control(self, index: int) -> bool:
-        return index > 0 and type(self.methods[index].control) is type(self.methods[0].control)
-
     def _is_transient(self, index: int) -> bool:
         return index > 0 and traits_of(self.methods[index].integrator).bulky
 
     def _stored(self, index: int, own: Parts) -> Parts:
         """What the memory holds of one method's parts."""
-        own = own._replace(control=()) if self._shares_control(index) else own
         return own._replace(integrator=()) if self._is_transient(index) else own
 
-    def _control(self, index: int, parts: tuple[Parts, ...]) -> PyTree:
-        return parts[0 if self._shares_control(index) else index].control
-
     def advance(self, objective: Objective, run: Run, limits: Limits, until: Array) -> Run:
+        _flags.current = limits.flags
+
         def lap(run: Run) -> Run:
             for index in range(len(self.methods)):
                 run = self._run_stage(index, objective, run, limits, until)
@@ -139,7 +140,7 @@ class Relay:
         until: Array,
     ) -> Run:
         stage, monitor, parts, turn = run.memory
-        if len(parts) > 1:
+        if self.rota is not None:
             until = jnp.where(stage == index, until, 0)
         method = self.methods[index]
 
@@ -158,12 +159,9 @@ class Relay:
             run, monitor, own = loop((run, monitor, own._replace(integrator=state)))
             return run, monitor, own._replace(integrator=())
 
-        own = parts[index]._replace(control=self._control(index, parts))
-        carry = run._replace(memory=()), monitor, own
+        carry = run._replace(memory=()), monitor, parts[index]
         body = with_integrator if self._is_transient(index) else loop
         run, monitor, own = seldom(going(carry), body, carry) if index else loop(carry)
-        if self._shares_control(index):
-            parts = (parts[0]._replace(control=own.control), *parts[1:])
         parts = (*parts[:index], self._stored(index, own), *parts[index + 1 :])
         return run._replace(memory=RelayMemory(stage, monitor, parts, turn))
 
@@ -183,8 +181,8 @@ class Relay:
         asked &= (in_time | (until >= limits.max_steps)) & (work_left(run, limits) > 0)
 
         def check(before: Checked) -> Checked:
-            precondition = functools.partial(self.methods[0].control.apply, parts[0].control)
-            given = before.run, before.monitor, limits, precondition
+            preconditioner = functools.partial(self._preconditioner, objective, run)
+            given = before.run, before.monitor, limits, preconditioner
             return check_convergence(
                 objective, *given, may_step=in_time, fixed=not self._monotone, signed=self.signed
             )
@@ -196,16 +194,40 @@ class Relay:
 
         def restarted(parts: tuple[Parts, ...]) -> tuple[Parts, ...]:
             # A method that had only settled keeps what it has learnt of the capacitors.
-            return tuple(
+            fresh = self._fresh(objective.recounted(), run.point)
+            kept = (
                 new._replace(control=select(request == Request.STUCK, new.control, old.control))
-                for new, old in zip(
-                    self._fresh(objective.recounted(), run.point), parts, strict=True
-                )
+                for new, old in zip(fresh, parts, strict=False)
             )
+            return *kept, *parts[len(fresh) :]
 
         return run._replace(
             memory=RelayMemory(stage, monitor, when(restart, restarted, parts), turn)
         ), stuck
+
+    def _preconditioner(
+        self, objective: Objective, run: Run, held: PyTree | None
+    ) -> Callable[[PyTree], PyTree]:
+        """The last method's factor, if it has one and took the latest step; else the first's Z⁻¹."""
+        (stage, _, parts, _), index = run.memory, len(self.methods) - 1
+        control = functools.partial(self.methods[0].control.apply, parts[0].control)
+        method, own = self.methods[index], parts[index]
+        if not isinstance(method.integrator, Factoring) or self._is_transient(index):
+            return control
+        flat, unravel = ravel_pytree(run.point.x)
+        flow, still = Flow(objective, method.control, own.control, run.point), None if held is None else ravel_pytree(held)[0]
+        # A factor on the host is not made for a right-hand side of zeros.
+        rhs = jnp.ones_like(flat) * (stage == index)
+        factor = method.integrator.own_factor(flow, own.integrator, own.time_step, still, rhs)
+        if factor is None:
+            return control
+        usable = (stage == index) & jnp.all(factor.passive)
+
+        def precondition(vector: PyTree) -> PyTree:
+            solved = factor.solve(where(usable, ravel_pytree(vector)[0], 0.0))
+            return select(usable, unravel(solved), control(vector))
+
+        return precondition
 
     def _fresh(self, objective: Objective, point: Point) -> tuple[Parts, ...]:
         parts = (start_parts(method, objective, point) for method in self.methods)
@@ -228,7 +250,7 @@ class Relay:
         assert self.rota is not None and turn is not None
         turn, is_dear = self.rota.following(turn, run, stage == 1, stuck)
         following, method = is_dear.astype(jnp.int32), self.methods[1]
-        flow = Flow(objective, method.control, self._control(1, memory.parts), run.point)
+        flow = Flow(objective, method.control, dear.control, run.point)
         time_step, stepper = method.stepper.init(flow)
         state = () if self._is_transient(1) else method.integrator.init(flow)
         # A second trial need not earn its time step again.

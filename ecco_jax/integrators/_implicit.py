@@ -1,11 +1,11 @@
 """Implicit integrators: the linearised step (Z/Δt + θH) s = -g, dense and matrix-free."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
@@ -17,15 +17,15 @@ from ecco_jax._numerics.checks import check_count, check_range
 from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.dense import DENSE_MEMORY_LIMIT
 from ecco_jax._numerics.devices import when
-from ecco_jax._numerics.krylov import Krylov, conjugate_gradients
+from ecco_jax._numerics.krylov import Solved, solve_shifted
+from ecco_jax._numerics.sparse.entries import Factor
 from ecco_jax._numerics.tree import PyTree, clip, dot, dtype_of, finite, max_abs, select, sums
 from ecco_jax._parts.protocols import Flow, Integrator, Proposal, Scalar
 from ecco_jax._parts.traits import Feature, Traits
 from ecco_jax._problem.objective import whole_gradient
+from ecco_jax.integrators._circuits import Whole
 from ecco_jax.integrators._diodes import Model, Settled, settle
-
-# The size of the disturbance that tips a solve off a ridge, relative to the gradient.
-NUDGE = 1e-4
+from ecco_jax.integrators._step import Step, System, damping_of
 
 
 @_format.stored_as(_format.Dense)
@@ -67,67 +67,50 @@ class DenseImplicit:
         size = optax.tree.size(x)
         return DenseState(jnp.zeros((size, size), dtype_of(x)), jnp.array(True), jnp.array(False))
 
+    def _system(self, hessian: Array, damping: Array) -> System:
+        matrix = self.theta * hessian + dense.diagonal(damping)
+
+        def factor(held: Array | None, rhs: Array) -> Factor:
+            def solve(rhs: Array) -> Array:
+                return dense.solve_definite(grounded(held, matrix), rhs)
+
+            return Factor(solve(rhs), jnp.array(True), solve)
+
+        return System(lambda: functools.partial(dense.times, matrix), factor)
+
+    def own_factor(
+        self, flow: Flow, state: DenseState, time_step: Array, held: Array | None, rhs: Array
+    ) -> Factor:
+        matrix = state.hessian + dense.diagonal(damping_of(flow, time_step)[0])
+        lower, definite = dense.cholesky(grounded(held, matrix))
+        return Factor(rhs, definite, functools.partial(dense.cholesky_solve, lower))
+
     def propose(self, flow: Flow, state: DenseState, time_step: Array) -> Proposal:
-        objective, x = flow.objective, flow.point.x
-        grad, unravel = ravel_pytree(flow.point.grad)
+        objective, point = flow.objective, flow.point
 
         def refresh(estimate: Array) -> Array:
-            hessian = objective.hessian(x)
+            hessian = objective.hessian(point.x)
             return jnp.where(jnp.isfinite(hessian), hessian, estimate)
 
         hessian = when(state.stale, refresh, state.hessian)
-        z = ravel_pytree(flow.apply(optax.tree.ones_like(x)))[0]
-        damping = 1 / (time_step * z)
-        matrix = self.theta * hessian + dense.diagonal(damping)
-        # On a plane of symmetry the flow runs into a saddle. Thermal noise would tip a circuit off.
-        noise = np.sin(np.arange(1.0, grad.size + 1) ** 2).astype(grad.dtype) * NUDGE
-        push = grad + jnp.where(state.indefinite, noise * _spread(grad, z), 0)
-        if objective.box is None:
-            step, passive = dense.solve_definite(matrix, -push)
-            # The linear system gives the matrix times s without another product.
-            valid, bent = passive, -push
-        else:
-            step, passive, valid, push = _within_bounds(flow, matrix, push)
-            bent = dense.times(matrix, step)
-
-        end = when(valid, lambda _: objective.at(objective.moved(x, unravel(step))), flow.point)
-        objective.charge(valid.astype(jnp.int32), state.stale.astype(jnp.int32) * grad.size)
-        change = ravel_pytree(optax.tree.sub(whole_gradient(end), whole_gradient(flow.point)))[0]
-        energy, stored, curvature = sums(bent * step, damping * step * step, change * step)
-        slope = -energy if objective.box is None else jnp.sum(push * step)
+        system, products = functools.partial(self._system, hessian), state.stale * jnp.int32(len(hessian))
+        step = Step(flow, system, Whole(), time_step, products=products, indefinite=state.indefinite)
+        end = when(step.passive, lambda _: objective.at(step.end(step.vector)), point)
+        objective.charge(step.passive.astype(jnp.int32), step.products)
+        # A BFGS update of the matrix stands in for entries of the next Hessian that are not finite.
+        change = ravel_pytree(optax.tree.sub(whole_gradient(end), whole_gradient(point)))[0]
+        matrix = self.theta * hessian + dense.diagonal(step.damping)
+        bent = dense.times(matrix, step.vector)
+        energy, curvature = sums(bent * step.vector, change * step.vector)
         secant = matrix - _outer(bent, energy) + _outer(change, curvature)
+        estimate = jnp.where(curvature > 0, secant, hessian)
         return Proposal(
             end,
-            DenseState(
-                jnp.where(curvature > 0, secant, hessian), jnp.array(True), jnp.array(False)
-            ),
-            predicted=(energy - stored) / (2 * self.theta) + slope,
-            valid=valid,
-            retry_state=DenseState(hessian, jnp.array(False), ~passive),
+            DenseState(estimate, stale=jnp.array(True), indefinite=jnp.array(False)),
+            predicted=step.slope + (step.forecast.change - step.slope) / self.theta,
+            valid=step.passive,
+            retry_state=DenseState(hessian, stale=jnp.array(False), indefinite=~step.definite),
         )
-
-
-def _within_bounds(flow: Flow, matrix: Array, push: Array) -> tuple[Array, Array, Array, Array]:
-    """The step; whether `matrix` is definite; whether the model falls; and the model's gradient."""
-    objective, point = flow.objective, flow.point
-    assert objective.box is not None
-    held = ravel_pytree(objective.held(point))[0]
-
-    def solve(held: Array, rhs: Array, _: object = None) -> tuple[Array, int]:
-        return dense.solve_definite(grounded(held, matrix), rhs)[0], 0
-
-    first = solve(held, zeroed(held, -push))[0]
-    push = jnp.where(held, ravel_pytree(whole_gradient(point))[0], push)
-    room = objective.box.flat(point.x).room(ravel_pytree(point.x)[0])
-    model = Model(room, push, lambda step: dense.times(matrix, step), solve, price=0)
-    settled, passive = settle(model, first, held, most=1), ~jnp.isnan(first[0])
-    return settled.step, passive, passive & settled.falls, push
-
-
-def _spread(grad: Array, z: Array) -> Array:
-    """A gradient whose entries all carry as much power as the largest of `grad` does."""
-    root = jnp.sqrt(z)
-    return jnp.max(jnp.abs(grad) * root) / root
 
 
 def _outer(vector: Array, divisor: Array) -> Array:
@@ -150,20 +133,15 @@ class KrylovImplicit:
         return jnp.asarray(0.1, dtype_of(flow.point.x))
 
     def propose(self, flow: Flow, state: Array, time_step: Array) -> Proposal:
-        return self.solve(flow, state, time_step, flow.objective.linearize(flow.point.x))
-
-    def solve(
-        self, flow: Flow, state: Array, time_step: Array, product: Callable[[PyTree], PyTree]
-    ) -> Proposal:
-        """The step, with `product` for the Hessian's."""
         objective, point = flow.objective, flow.point
+        product = objective.linearize(point.x)
 
         def finite_product(vector: PyTree) -> PyTree:
             # Where the Hessian is NaN it counts as zero, which leaves a first-order step.
             return finite(product(vector))
 
-        def solve(held: PyTree | None, rhs: PyTree, spent: Array | int) -> Krylov:
-            return conjugate_gradients(
+        def solve(held: PyTree | None, rhs: PyTree, spent: Array | int) -> Solved:
+            return solve_shifted(
                 lambda vector: zeroed(held, finite_product(vector)),
                 rhs,
                 lambda vector: zeroed(held, flow.apply(vector)),
@@ -194,9 +172,9 @@ class KrylovImplicit:
     def _settled(
         self,
         flow: Flow,
-        first: Krylov,
+        first: Solved,
         product: Callable[[PyTree], PyTree],
-        solve: Callable[[PyTree, PyTree, Array], Krylov],
+        solve: Callable[[PyTree, PyTree, Array], Solved],
     ) -> Settled:
         objective, point = flow.objective, flow.point
         assert objective.box is not None

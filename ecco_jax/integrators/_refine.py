@@ -7,7 +7,7 @@ from jax import Array
 
 from ecco_jax._numerics.devices import when, while_loop
 from ecco_jax._numerics.tree import clip
-from ecco_jax.integrators._step import Step
+from ecco_jax.integrators._gauss_newton import GaussNewton
 
 # A step is corrected until f falls by the first share of the forecast, and shortened if it still
 # falls by less than the second. One that gains more than the third is stretched.
@@ -46,7 +46,7 @@ class Refined(NamedTuple):
     evaluations: Array | int = 0
 
 
-def refined(step: Step, correct: bool, rescale: bool, quorum: bool = False) -> Refined:
+def refined(step: GaussNewton, correct: bool, rescale: bool, quorum: bool = False) -> Refined:
     """The best step that is found for each circuit.
 
     Args:
@@ -59,7 +59,7 @@ def refined(step: Step, correct: bool, rescale: bool, quorum: bool = False) -> R
         return Refined(step.vector, step.change(step.vector)[0], step.passive & False)
     first, predicted, resolves = step.vector, step.forecast.change, step.resolves()
     most = step.allowance
-    correction, spread = step.defect() if correct else None, step.spread
+    correction, spread = step.defect() if correct else None, step.circuits.spread
 
     def lap(search: _Search) -> _Search:
         vector, best, lowest, share, tries, cuts, active, bent = search

@@ -1,7 +1,7 @@
-"""The implicit steps that `auto` builds from what it read: dense, sparse and matrix-free."""
+"""The implicit steps that `auto` builds from what it read: dense or sparse."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,16 +9,18 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from ecco_jax import _format
+from ecco_jax._numerics.box import shorted
 from ecco_jax._numerics.classes import STATIC, pytree_class
 from ecco_jax._numerics.devices import when
-from ecco_jax._numerics.tree import dot, select
+from ecco_jax._numerics.sparse.entries import Factor
+from ecco_jax._numerics.tree import select
 from ecco_jax._parts.protocols import Flow, Forecast, Proposal, Stepper, Trial
 from ecco_jax._parts.traits import Feature, Traits, traits_of
 from ecco_jax._problem.reading.sparsity import Sparsity
 from ecco_jax.integrators._circuits import Separate, Whole
-from ecco_jax.integrators._implicit import KrylovImplicit
+from ecco_jax.integrators._gauss_newton import Course, GaussNewton, Stamp
 from ecco_jax.integrators._refine import refined
-from ecco_jax.integrators._step import Course, Stamp, Step
+from ecco_jax.integrators._step import damping_of
 
 _GAUSS_NEWTON = "Gauss-Newton steps, with the full Hessian where the residual stays large"
 
@@ -45,6 +47,16 @@ def _first_stamp(flow: Flow, sparsity: Sparsity | None) -> Stamp | None:
     return Stamp(sparsity.flat(x.dtype), jnp.array(True), extra)
 
 
+def _refactored(
+    flow: Flow, sparsity: Sparsity, stamp: Stamp, time_step: Array, held: Array | None, rhs: Array
+) -> Factor:
+    """The matrix of the last step, with the damping of the next."""
+    assert flow.objective.structure is not None
+    damping = damping_of(flow, time_step)[0] + (0 if stamp.extra is None else stamp.extra)
+    weights = flow.objective.structure.expand(flow.point.x).weights
+    return sparsity.factor(stamp.curvature, weights, shorted(held, damping), rhs)
+
+
 @pytree_class
 class Factored:
     """The refined step for one circuit. Without a `sparsity` it is dense."""
@@ -58,9 +70,14 @@ class Factored:
     def init(self, flow: Flow) -> tuple[Course, Stamp | None]:
         return _first_course(), _first_stamp(flow, self.sparsity)
 
+    def own_factor(
+        self, flow: Flow, state: tuple[Course, Stamp], time_step: Array, held: Array | None, rhs: Array
+    ) -> Factor | None:
+        return self.sparsity and _refactored(flow, self.sparsity, state[1], time_step, held, rhs)
+
     def propose(self, flow: Flow, state: tuple[Course, Stamp | None], time_step: Array) -> Proposal:
         (course, stamp), objective = state, flow.objective
-        step = Step(flow, self.sparsity, Whole(), course, time_step, stamp)
+        step = GaussNewton(flow, self.sparsity, Whole(), course, time_step, stamp)
         sparse = self.sparsity is not None
         curved = self.sparsity is None or self.sparsity.jacobian is not None
         vector, _, bent, tries = refined(step, correct=curved, rescale=sparse)
@@ -111,9 +128,15 @@ class SideBySide:
         search = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape), self.stepper.init(flow))
         return Circuits(_first_course(shape), *search), _first_stamp(flow, self.sparsity)
 
+    def own_factor(
+        self, flow: Flow, state: tuple[Circuits, Stamp], time_step: Array, held: Array | None, rhs: Array
+    ) -> Factor:
+        time_step = Separate(self.sparsity).spread(state[0].time_step)
+        return _refactored(flow, self.sparsity, state[1], time_step, held, rhs)
+
     def propose(self, flow: Flow, state: tuple[Circuits, Stamp], time_step: Array) -> Proposal:
         blocks, objective, (own, stamp) = Separate(self.sparsity), flow.objective, state
-        step = Step(flow, self.sparsity, blocks, own.course, own.time_step, stamp)
+        step = GaussNewton(flow, self.sparsity, blocks, own.course, own.time_step, stamp)
         curved = self.sparsity.jacobian is not None
         vector, change, bent, tries = refined(
             step, correct=curved, rescale=not self.small, quorum=self.small
@@ -158,26 +181,3 @@ class SideBySide:
             valid=~idle,
             retry_state=(retry, step.stamp),
         )
-
-
-@pytree_class
-class MatrixFree:
-    """The step of `solver`, on Gauss-Newton's curvature while that serves."""
-
-    traits: ClassVar = Traits(
-        summary=f"matrix-free {_GAUSS_NEWTON}", lacks=(Feature.ERROR, Feature.EULER)
-    )
-    solver: KrylovImplicit
-
-    def init(self, flow: Flow) -> tuple[Course, Array]:
-        return _first_course(), self.solver.init(flow)
-
-    def propose(self, flow: Flow, state: tuple[Course, Array], time_step: Array) -> Proposal:
-        assert flow.objective.structure is not None
-        (course, tolerance), here = state, flow.objective.structure.expand(flow.point.x)
-        residuals = here.values.residuals
-        product = here.model(here.loads([course.exact] * len(residuals)), course.exact)
-        proposal = self.solver.solve(flow, tolerance, time_step, product)
-        squares = dot(residuals, here.terms.weigh(here.weights, residuals)) / 2
-        course = course.after(proposal.point.value - flow.point.value, squares)
-        return proposal._replace(state=(course, proposal.state))

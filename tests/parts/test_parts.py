@@ -176,8 +176,8 @@ def test_a_batch_of_definite_solves(size):
     basis = np.linalg.qr(rng.normal(size=(size, size)))[0]
     spectra = np.array([np.arange(size) + 1.0, np.arange(size) - 0.1])
     matrices, rhs = basis * spectra[:, None] @ basis.T, rng.normal(size=size)
-    solution, definite = jax.jit(jax.vmap(dense.solve_definite, (0, None)))(matrices, rhs)
-    assert definite.tolist() == [True, False]
+    solution = jax.jit(jax.vmap(dense.solve_definite, (0, None)))(matrices, rhs)
+    assert np.isnan(solution[1]).all()
     np.testing.assert_allclose(solution[0], np.linalg.solve(matrices[0], rhs))
 
 
@@ -189,8 +189,8 @@ def test_a_kept_matrix_solves_for_more_vectors_in_any_units(size, loop):
     matrices, (first, second) = roots @ roots.mT, rng.normal(size=(2, size))
 
     def both(matrix):
-        solution, solve = dense.solve_and_keep(matrix, first * units)
-        return solution, solve(second * units)
+        inverse = dense.small_inverse(matrix)
+        return inverse @ (first * units), inverse @ (second * units)
 
     found = jax.jit(loop(both))(matrices * units * units[:, None])
     for solutions, rhs in zip(found, (first, second), strict=True):

@@ -5,14 +5,13 @@ valley, that shows only once the other variables have followed.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from ecco_jax._machine.convergence.newton import Newton, blank_newton
+from ecco_jax._machine.convergence.model import Model, empty_model
 from ecco_jax._numerics.box import Box
 from ecco_jax._numerics.devices import while_loop
 from ecco_jax._numerics.tree import PyTree, largest, select, where
@@ -21,21 +20,11 @@ from ecco_jax._numerics.tree import PyTree, largest, select, where
 _MOST_ROUNDS = 40
 
 
-class _Round(NamedTuple):
-    """`found` has the sum of the rounds' steps, and `gain` is what the model gives for it."""
-
-    found: Newton
-    gain: Array
-    held: PyTree
-    rounds: Array
-    going: Array
-
-
 def within_bounds(
-    solve: Callable[[PyTree, PyTree], Newton], room: Box, grad: PyTree, noise: Array, budget: Array
-) -> Newton:
+    solve: Callable[[PyTree, PyTree], Model], room: Box, grad: PyTree, noise: Array, budget: Array
+) -> Model:
     """The model for steps within `room`. `solve` takes a gradient and the variables to hold."""
-    each = jax.tree.map
+    each, add = jax.tree.map, optax.tree.add_scale
 
     def pressed(step: PyTree, force: PyTree) -> PyTree:
         def leaf(s: Array, g: Array, low: Array, high: Array) -> Array:
@@ -43,34 +32,34 @@ def within_bounds(
 
         return each(leaf, step, force, *room)
 
-    def advance(state: _Round) -> _Round:
-        so_far, force = state.found.step, optax.tree.add(grad, state.found.grad_change)
-        face = solve(force, state.held)
+    def advance(carry: tuple) -> tuple:
+        found, gained, held, rounds, _ = carry
+        face = solve(optax.tree.add(grad, found.grad_change), held)
         ends = each(lambda d, low, high: jnp.where(d < 0, low, high), face.step, *room)
         # The ratio test: how many times over each variable's move would use up its room.
         excess = each(
-            lambda d, s, end: where(d == 0, 0.0, jnp.abs(d / (end - s))), face.step, so_far, ends
+            lambda d, s, end: where(d == 0, 0.0, jnp.abs(d / (end - s))), face.step, found.step, ends
         )
         worst = jnp.maximum(largest(lambda ratio: ratio, excess), 1)
         blocked, share = each(lambda ratio: ratio >= worst, excess), 1 / worst
-        step = each(jnp.where, blocked, ends, optax.tree.add_scale(so_far, share, face.step))
-        grad_change = optax.tree.add_scale(state.found.grad_change, share, face.grad_change)
-        kept = each(jnp.logical_and, state.held, pressed(step, optax.tree.add(grad, grad_change)))
-        held = select(worst > 1, each(jnp.logical_or, state.held, blocked), kept)
-        changed = largest(jnp.not_equal, held, state.held)
-        # A direction that curves down is kept, though a later face may not hold it.
-        found = select(state.found.negative, state.found, face)._replace(
+        step = each(jnp.where, blocked, ends, add(found.step, share, face.step))
+        grad_change = add(found.grad_change, share, face.grad_change)
+        kept = each(jnp.logical_and, held, pressed(step, optax.tree.add(grad, grad_change)))
+        onward = select(worst > 1, each(jnp.logical_or, held, blocked), kept)
+        changed = largest(jnp.not_equal, onward, held)
+        found = Model(
             step=step,
-            decrement=state.gain + face.decrement,
+            decrement=gained + face.decrement,
+            fall=face.fall,
             grad_change=grad_change,
-            soft_step=optax.tree.add(so_far, face.soft_step),
+            probe=face.probe,
             complete=face.complete & ~changed,
-            work=state.found.work.plus(face.work),
+            evaluations=found.evaluations + face.evaluations,
+            products=found.products + face.products,
         )
-        going = changed & (state.rounds + 1 < _MOST_ROUNDS) & (found.work.total < budget)
-        gain = state.gain + share * (2 - share) * face.decrement
-        return _Round(found, gain, held, state.rounds + 1, going)
+        going = changed & (rounds + 1 < _MOST_ROUNDS) & (found.evaluations + found.products < budget)
+        return found, gained + share * (2 - share) * face.decrement, onward, rounds + 1, going
 
-    blank = blank_newton(grad, noise)
-    start = _Round(blank, blank.decrement, pressed(blank.step, grad), jnp.int32(0), jnp.array(True))
-    return while_loop(lambda state: state.going, advance, start).found
+    empty = empty_model(grad, noise)
+    start = empty, empty.decrement, pressed(empty.step, grad), jnp.int32(0), jnp.array(True)
+    return while_loop(lambda carry: carry[-1], advance, start)[0]

@@ -12,15 +12,16 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from ecco_jax._flags import on
 from ecco_jax._machine.convergence.active_set import within_bounds
-from ecco_jax._machine.convergence.hessian import Hessian
-from ecco_jax._machine.convergence.krylov import by_conjugate_gradients
-from ecco_jax._machine.convergence.newton import Newton, by_eigenvectors
-from ecco_jax._machine.convergence.noise import SIGNIFICANT, Noise, measure_noise
-from ecco_jax._machine.convergence.search import Search, distance, search_lower, soft_decrement
-from ecco_jax._machine.history import Record
+from ecco_jax._machine.convergence.dense import dense_model
+from ecco_jax._machine.convergence.hessian import Site
+from ecco_jax._machine.convergence.krylov import krylov_model
+from ecco_jax._machine.convergence.model import Model
+from ecco_jax._machine.convergence.noise import Noise, measure_noise
+from ecco_jax._machine.convergence.search import SIGNIFICANT, search_lower
 from ecco_jax._machine.progress import Request, resolved_share, vanished
-from ecco_jax._machine.run import Run, remember, work_left
+from ecco_jax._machine.run import Run, first_record, remember, work_left
 from ecco_jax._machine.status import Cause, Status, first_status
 from ecco_jax._machine.stopping import DENSE_LIMIT, SLIGHT_RISE, Limits, Monitor, refreshed
 from ecco_jax._numerics.devices import on_several_devices
@@ -45,15 +46,7 @@ _MOST_NOISES, _MOST_ROUNDINGS = 2, 1000
 _FUNNEL_SHARE, _FUNNEL_GROWTH = 1e-4, 100
 
 
-class Findings(NamedTuple):
-    """What a check measured."""
-
-    noise: Noise
-    decrement: Array
-    complete: Array
-    search: Search
-    evaluations: Array
-    products: Array
+Preconditioner = Callable[[PyTree | None], Callable[[PyTree], PyTree]]
 
 
 class Checked(NamedTuple):
@@ -65,54 +58,21 @@ class Checked(NamedTuple):
     stuck: Array
 
 
-def examine(
-    objective: Objective,
-    point: Point,
-    monitor: Monitor,
-    precondition: Callable[[PyTree], PyTree],
-    budget: Array,
-) -> Findings:
-    """Measure the noise and the curvature at `point`, and search along what they suggest."""
-    height = jnp.abs(point.value).astype(monitor.negligible.dtype)
-    least = objective.precision.value * height + monitor.negligible + vanished(monitor.negligible)
-    most = monitor.progress.most_noise(height)
-    noise = measure_noise(objective, point, least, most)
-    length = where(monitor.length > 0, monitor.length, 1.0)
-    sizes = jax.tree.map(lambda x: jnp.maximum(jnp.abs(x), length), point.x)
-    hessian, grad = Hessian(objective, point, sizes, noise), whole_gradient(point)
-    split = explicitly_sharded(point.x) or on_several_devices(point.x)
-    dense = optax.tree.size(point.x) <= DENSE_LIMIT and not split
+def _model(site: Site, preconditioner: Preconditioner, budget: Array) -> Model:
+    """The quadratic model, within any bounds."""
+    x, grad, box = site.point.x, whole_gradient(site.point), site.objective.box
+    split = explicitly_sharded(x) or on_several_devices(x)
+    dense = optax.tree.size(x) <= DENSE_LIMIT and not split
 
-    def solve(grad: PyTree, held: PyTree | None) -> Newton:
-        given = hessian, grad, held, sizes, noise.level
+    def solve(grad: PyTree, held: PyTree | None) -> Model:
         if dense:
-            return by_eigenvectors(*given)
-        return by_conjugate_gradients(*given, precondition, budget)
+            return dense_model(site, grad, held)
+        return krylov_model(site, grad, held, preconditioner(held), budget)
 
-    if objective.box is None:
-        model = solve(grad, None)
-    else:
-        allowed = jnp.int32(UNLIMITED) if dense else budget
-        model = within_bounds(solve, objective.box.room(point.x), grad, noise.level, allowed)
-    # Where an inner solver makes f and its gradient disagree, f may rise by more than its noise.
-    most_rise = jnp.where(
-        model.decrement > _TOLERANCE * noise.level,
-        SLIGHT_RISE * most,
-        jnp.minimum(
-            _MOST_NOISES * noise.level, _MOST_ROUNDINGS * objective.precision.value * height
-        ),
-    )
-    search = search_lower(objective, point, model, sizes, noise, most_rise)
-    # Along a null direction the slope is noise, which grows with the distance.
-    soft = soft_decrement(grad, model) / distance(model.soft_step, sizes)
-    return Findings(
-        noise=noise,
-        decrement=jnp.where(soft > model.decrement, soft, model.decrement),
-        complete=model.complete & (model.work.evaluations == 0),
-        search=search,
-        evaluations=noise.evaluations + search.evaluations + model.work.evaluations,
-        products=model.work.products,
-    )
+    if box is None:
+        return solve(grad, None)
+    allowed = jnp.int32(UNLIMITED) if dense else budget
+    return within_bounds(solve, box.room(x), grad, site.noise.level, allowed)
 
 
 def check_convergence(
@@ -120,7 +80,7 @@ def check_convergence(
     run: Run,
     monitor: Monitor,
     limits: Limits,
-    precondition: Callable[[PyTree], PyTree],
+    preconditioner: Preconditioner,
     *,
     may_step: Array,
     fixed: bool,
@@ -129,52 +89,63 @@ def check_convergence(
     """Answer the monitor's request for a check.
 
     Args:
-        precondition: The method's Z⁻¹.
+        preconditioner: Makes the method's estimate of H⁻¹, given the variables that are held.
         may_step: The budget of steps has room for one more.
         fixed: The method has a fixed time step. It keeps to its own path, so the check only looks.
         signed: f is not known to be a sum of squares, so it may fall without limit.
     """
-    progress, work = monitor.progress, run.nfev + run.nhev
-    wanted, left = jnp.maximum(work // _WORK_SHARE, _LEAST_PRODUCTS), work_left(run, limits)
-    found = examine(objective, run.point, monitor, precondition, jnp.minimum(wanted, left))
-    search, decrement, noise = found.search, found.decrement, found.noise.level
-    value, lower = run.point.value.astype(noise.dtype), search.drop > 0
-    may_step &= not fixed
+    progress, point, work = monitor.progress, run.point, run.nfev + run.nhev
+    value, precision = point.value.astype(monitor.negligible.dtype), objective.precision
+    least = precision.value * jnp.abs(value) + monitor.negligible + vanished(monitor.negligible)
+    most = progress.most_noise(value)
+    noise = measure_noise(objective, point, least, most)
+    length = where(monitor.length > 0, monitor.length, 1.0)
+    # Beside a pole, a product with a vector of that length would overflow.
+    height = noise.level / (SIGNIFICANT * precision.value)
+    sizes = jax.tree.map(
+        lambda x, g: jnp.maximum(jnp.abs(x), jnp.minimum(length, height / jnp.abs(g))), point.x, point.grad
+    )
+    site, left = Site(objective, point, sizes, noise), work_left(run, limits)
+    wanted = jnp.maximum(work // _WORK_SHARE, _LEAST_PRODUCTS)
+    model = _model(site, preconditioner, jnp.minimum(wanted, left))
+    decrement, tolerance = model.decrement, _TOLERANCE * noise.level
+    # Where an inner solver makes f and its gradient disagree, f may rise by more than its noise.
+    most_rise = jnp.where((decrement > tolerance) & on("rise"), SLIGHT_RISE * most, jnp.minimum(_MOST_NOISES * noise.level, where(on("cap"), _MOST_ROUNDINGS * precision.value * jnp.abs(value), jnp.inf)))
+    search = search_lower(site, model, most_rise, decrement <= tolerance)
+    lower, may_step = search.drop > 0, may_step & (not fixed)
 
     # Newton's steps go on for as long as they converge, since slopes resolve more than f does.
-    converging = may_step & search.flat & (decrement < monitor.last_decrement / _CONTRACTION)
-    resolved = noise * resolved_share(objective.precision, value, progress.descent)
-    tolerance = (
-        jnp.where(converging, resolved, _UNCONFIRMED * noise) + SIGNIFICANT * found.noise.rounding
-    )
-    # Where the model fails, as in a curved valley, its decrement may be far too low.
-    tolerance = jnp.where(search.confirmed & ~converging, _TOLERANCE * noise, tolerance)
-    converged = ~lower & (decrement <= tolerance)
-    finished = found.complete | (found.products < left)
-    converged &= finished
-    funnel = signed & _in_funnel(found.noise, monitor, value)
+    converging = may_step & search.confirmed & (decrement < monitor.last_decrement / _CONTRACTION)
+    resolved = noise.level * resolved_share(precision, value, progress.descent)
+    tolerance = jnp.where(search.confirmed | ~on("unconf"), tolerance, _UNCONFIRMED * noise.level + SIGNIFICANT * noise.rounding)
+    tolerance = jnp.where(converging, resolved + SIGNIFICANT * noise.rounding, tolerance)
+    finished = model.complete | (model.evaluations + model.products < left)
+    converged = ~lower & (decrement <= tolerance) & finished
+    funnel = signed & _in_funnel(noise, monitor, value)
 
     creeping, stuck = progress.request == Request.CREEPING, progress.request == Request.STUCK
-    required = progress.required(value, monitor.negligible, work, search.cause != Cause.KINK)
+    required = progress.required(value, monitor.negligible, work, (search.cause != Cause.KINK) & on("smooth"))
     # If the method still lowers f fast enough, the check does not move it.
-    left_alone = creeping & (progress.last_period >= required) & ~converged
+    left_alone = on("alone") & creeping & (progress.last_period >= required) & ~converged
     converging &= ~left_alone
     moved = may_step & lower & ~left_alone | converging
     # Where f falls to zero along a flat direction, Newton's steps gain far more than damped ones.
-    ahead = converging | moved & (search.drop > _LARGE_DROP * jnp.abs(value))
+    ahead = converging | on("large") & moved & (search.drop > _LARGE_DROP * jnp.abs(value))
     if not fixed:
         too_slow = creeping & ~ahead & (progress.last_period + search.drop < required)
         stuck = too_slow | stuck & ~(lower | converging)
     status = first_status((funnel, Status.UNBOUNDED), (converged, Status.CONVERGED))
     cause = first_status(
         (funnel, Cause.FUNNEL),
-        (converged & found.complete, Cause.CHECKED),
+        (converged & model.complete & (model.evaluations == 0), Cause.CHECKED),
         (converged, Cause.PARTLY_CHECKED),
         (creeping & (search.cause == Cause.NARROW), Cause.CREEP),
         (True, search.cause),
     )
 
-    run, cost = _stepped(run, found, moved), found.evaluations + found.products
+    evaluations = noise.evaluations + model.evaluations + search.evaluations
+    run = _stepped(run, search.point, moved, evaluations, model.products)
+    cost = evaluations + model.products
     # No method can leave a point where the gradient is zero.
     again = ahead | moved & (max_abs(run.point.grad) == 0)
     progress = progress.credited(jnp.where(moved, search.drop, 0))._replace(
@@ -197,22 +168,18 @@ def _in_funnel(noise: Noise, monitor: Monitor, value: Array) -> Array:
     The noise then hides any decrement. That is no funnel where f has simply fallen to zero.
     """
     descent, at_start = monitor.progress.descent, monitor.progress.first_rounding
-    narrow = jnp.maximum(noise.rounding, noise.jump) > jnp.maximum(
+    narrow = noise.rounding > jnp.maximum(
         _FUNNEL_SHARE * descent, _FUNNEL_GROWTH * at_start
     )
     return narrow & (descent > 0) & (jnp.abs(value) > _FUNNEL_SHARE * descent)
 
 
-def _stepped(run: Run, found: Findings, moved: Array) -> Run:
-    """The run with the check's work, and with its point as a step of no time if it `moved`."""
-    point, zero = select(moved, found.search.point, run.point), jnp.zeros_like(found.decrement)
+def _stepped(run: Run, point: Point, moved: Array, evaluations: Array, products: Array) -> Run:
+    """The run with the check's work, and with its `point` as a step of no time if it `moved`."""
     run = run._replace(
-        point=point,
+        point=select(moved, point, run.point),
         nit=run.nit + moved.astype(jnp.int32),
-        nfev=run.nfev + found.evaluations,
-        nhev=run.nhev + found.products,
+        nfev=run.nfev + evaluations,
+        nhev=run.nhev + products,
     )
-    record = Record(
-        run.nit, point.value, max_abs(point.grad), zero, zero, found.evaluations, run.nfev, run.nhev
-    )
-    return remember(run, record, moved)
+    return remember(run, first_record(run)._replace(trials=evaluations), moved)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ecco_jax._numerics.krylov import conjugate_gradients
+from ecco_jax._numerics.krylov import solve_shifted
 from ecco_jax._numerics.sparse.entries import Entries, Factor, Summation, assemble, take
 from ecco_jax._numerics.tree import where
 
@@ -47,7 +47,7 @@ class Stored:
 
         def column(rhs: Array) -> tuple[Array, Array]:
             most = min(10 * len(rhs), _MOST_PRODUCTS)
-            result = conjugate_gradients(
+            result = solve_shifted(
                 lambda v: self.times(values, v), rhs, lambda v: scale * v, 0, tolerance, most
             )
             return result.x, result.definite
