@@ -67,10 +67,11 @@ def dense_model(site: Site, grad: PyTree, held: PyTree | None) -> Model:
     bends = where(trusted, pivots * near * near, 0.0)
     steepest = jnp.argmin(bends) == jnp.arange(size.size)
     probes = where(steepest | (jnp.min(bends) >= 0), probes, 0.0)
+    fall = jnp.max(where(bends < 0, -pivots * probes * probes / 2, 0.0))
     return Model(
         step=unravel(times(lengths, basis)),
-        decrement=jnp.sum(gains) + on("veto") * where(passes == 1, jnp.maximum(-jnp.min(bends), 0) / 2, 0.0),
-        fall=jnp.max(where(bends < 0, -pivots * probes * probes / 2, 0.0)),
+        decrement=jnp.sum(gains) + on("veto") * where(passes == 1, fall, 0.0),
+        fall=fall,
         grad_change=unravel(0 * grad if held is None else times(lengths, images)),
         probe=unravel(times(probes, basis)),
         complete=jnp.array(True),

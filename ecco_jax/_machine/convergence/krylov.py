@@ -18,7 +18,7 @@ from ecco_jax._machine.convergence.model import Model, along, empty_model
 from ecco_jax._numerics.box import zeroed
 from ecco_jax._numerics.devices import scan
 from ecco_jax._numerics.krylov import Iterate, conjugate_gradients
-from ecco_jax._numerics.tree import PyTree, dot, finite, max_abs, scramble, select, sums
+from ecco_jax._numerics.tree import PyTree, dot, finite, max_abs, scramble, select, sums, where
 
 # The length of the random part of the first residual, beside the gradient's.
 _RANDOM_SHARE = 0.03
@@ -38,6 +38,8 @@ def krylov_model(
     draws = jax.tree.map(lambda draw: 2 * draw - 1, scramble(grad, 0))
     empty, exact = empty_model(grad, noise), site.objective.twice_differentiable()
 
+    eps = site.objective.precision.value
+    resolution = 8 * eps if exact else eps**0.5
     size = max_abs(site.sizes)
 
     def mixed(total: PyTree, share: Array) -> tuple[PyTree, None]:
@@ -46,7 +48,8 @@ def krylov_model(
         image = zeroed(held, precondition(vector))
         return add(total, finite(share * jax.lax.rsqrt(dot(vector, image))), (vector, image)), None
 
-    def visit(found: Model, now: Iterate) -> tuple[Model, PyTree, Array]:
+    def visit(carry: tuple[Model, Array], now: Iterate) -> tuple[tuple, PyTree, Array]:
+        found, stiffest = carry
         reach = max_abs(now.direction) / size
         unit = jax.tree.map(lambda leaf: leaf / reach, now.direction)
         image, tries = site.difference(unit, product(unit), jnp.ones_like(reach))
@@ -55,8 +58,12 @@ def krylov_model(
             optax.tree.mul(unit, image),
             jax.tree.map(lambda g, p, s, y: g * p + s * y, grad, unit, found.step, image),
         )
-        length, gain, probe = along(slope, curvature, True, noise)
-        fall = -curvature * probe * probe / 2
+        norm = now.norm / reach / reach
+        stiffest = jnp.maximum(stiffest, jnp.abs(curvature) / norm)
+        floor = resolution * stiffest * norm
+        trusted = jnp.abs(curvature) >= floor
+        length, gain, probe = along(slope, jnp.where(trusted, curvature, floor), trusted, noise)
+        fall = where(trusted, -curvature * probe * probe / 2, 0.0)
         steepest = fall > found.fall * 1.01
         found = Model(
             step=add(found.step, length, unit),
@@ -68,19 +75,20 @@ def krylov_model(
             evaluations=found.evaluations + tries,
             products=found.products + exact,
         )
-        return found, zeroed(held, image), curvature * reach
+        return (found, stiffest), zeroed(held, image), curvature * reach
 
     def converged(found: Model, now: Iterate) -> Array:
         # What is left could not gain more than the noise, even along the softest direction.
-        rest = now.power * found.decrement <= 8 * site.objective.precision.value * noise
+        rest = now.power * found.decrement <= resolution * noise
         return (now.power <= _UNLUCKY * _RANDOM_SHARE**2 / optax.tree.size(grad)) & (rest | ~on("rest"))
 
-    def going(found: Model, now: Iterate) -> Array:
+    def going(carry: tuple[Model, Array], now: Iterate) -> Array:
+        found = carry[0]
         affordable = found.evaluations + found.products < budget
         return affordable & (now.power > 0) & jnp.isfinite(now.power) & ~converged(found, now) & (found.complete | on("through"))
 
     start = scan(mixed, (empty.step,) * 2, jnp.array([1, _RANDOM_SHARE], noise.dtype))[0]
-    found, end = conjugate_gradients(
-        visit, going, empty, lambda vector: zeroed(held, precondition(vector)), *start
+    (found, _), end = conjugate_gradients(
+        visit, going, (empty, empty.fall), lambda vector: zeroed(held, precondition(vector)), *start
     )
     return found._replace(complete=found.complete & converged(found, end))
