@@ -1,4 +1,8 @@
-"""Three ways to solve with the Hessian at a minimiser, where it may be singular."""
+"""Three ways to solve with the Hessian at a minimiser, where it may be singular.
+
+Each leaves out the directions that have no curvature, and returns the part of the right-hand side
+that it could not account for. Only the caller can tell whether that part is noise.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,19 +14,30 @@ import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from ecco_jax._numerics import dense, semidefinite
+from ecco_jax._numerics import dense
 from ecco_jax._numerics.box import on_face, shorted
-from ecco_jax._numerics.devices import while_loop
-from ecco_jax._numerics.semidefinite import CLEARLY_NEGATIVE, Solved
+from ecco_jax._numerics.devices import filled_like, while_loop
+from ecco_jax._numerics.krylov import Iterate, conjugate_gradients
+from ecco_jax._numerics.pseudoinverse import CLEARLY_NEGATIVE, positive_sizes, spectrum_of
 from ecco_jax._numerics.sparse.entries import Factor
-from ecco_jax._numerics.tree import PyTree, dot, dtype_of, explicitly_sharded, max_abs, scramble
+from ecco_jax._numerics.tree import PyTree, dot, dtype_of, explicitly_sharded, max_abs, scramble, select
 from ecco_jax._problem.objective import Objective
 from ecco_jax._problem.reading.sparsity import Curvature, Sparsity
 from ecco_jax._solvers.findings import Reader
 
 _DENSE_LIMIT = 256
 _MOST_REFINEMENTS = 1000
+# The square of the relative residual to stop at, as a power of eps.
+_SQUARED_GOAL = 1.6
 _Product = Callable[[PyTree], PyTree]
+
+
+class Solved(NamedTuple):
+    """A solution `x`, its `residual` b - H x, and whether the method came to a `finished` end."""
+
+    x: PyTree
+    residual: PyTree
+    finished: Array
 
 
 class Inverse(NamedTuple):
@@ -30,7 +45,9 @@ class Inverse(NamedTuple):
 
     Attributes:
         units: A typical curvature for each variable.
-        solve: Takes `(rhs, floor, slack)`, as `semidefinite.by_conjugate_gradients` does.
+        solve: Takes `(rhs, floor, slack)`, where a direction counts as flat if its curvature is
+            under the share `floor` of the largest. One that is flat ends an iteration if the
+            relative residual has been under `slack`.
     """
 
     units: PyTree
@@ -53,14 +70,55 @@ def inverse_hessian(
 
 
 def _dense(product: _Product, x: PyTree) -> Inverse:
-    units, solve_flat = semidefinite.by_eigenvectors(dense.matrix_of(product, x))
+    units, values, axes = spectrum = spectrum_of(dense.matrix_of(product, x))
     unravel = ravel_pytree(x)[1]
 
     def solve(rhs: PyTree, floor: float, slack: float) -> Solved:
-        solution, residual, finished = solve_flat(ravel_pytree(rhs)[0], floor)
-        return Solved(unravel(solution), unravel(residual), finished)
+        parts = dense.times(ravel_pytree(rhs)[0] / units, axes)
+        # In its own unit, a variable on a plateau curves down by 1, however slight its curvature.
+        flat = ~((values > floor * jnp.abs(values[-1])) | (values < -0.5))
+        solution = dense.times(axes, parts * spectrum.inverse(flat)) / units
+        residual = dense.times(axes, jnp.where(flat, parts, 0)) * units
+        return Solved(unravel(solution), unravel(residual), jnp.array(True))
 
-    return Inverse(unravel(units), solve)
+    return Inverse(unravel(units * units), solve)
+
+
+def squared_size(load: PyTree, units: PyTree) -> Array:
+    """The squared size of a right-hand side or a residual, whatever the scale of each variable."""
+    return dot(load, optax.tree.div(load, units))
+
+
+def _iterative(
+    product: _Product, precondition: _Product, units: PyTree, eps: float, most: int
+) -> Callable[[PyTree, float, float], Solved]:
+    """Finds the iterate of least residual. Past it, the iterates run off along a flat direction."""
+
+    def solve(rhs: PyTree, floor: float, slack: float) -> Solved:
+        add, start = optax.tree.add_scale, squared_size(rhs, units)
+
+        def visit(found: tuple, now: Iterate) -> tuple[tuple, PyTree, Array]:
+            x, best, least, stiffest, products = found
+            bent = product(now.direction)
+            bend = dot(now.direction, bent)
+            curvature = bend / dot(now.direction, optax.tree.mul(units, now.direction))
+            stiffest = jnp.maximum(stiffest, curvature)
+            flat = (curvature <= floor * stiffest) & (least <= slack * slack * start)
+            usable, length = (bend > 0) & jnp.isfinite(bend) & ~flat, now.power / bend
+            x, residual = add(x, length, now.direction), add(now.residual, -length, bent)
+            size = squared_size(residual, units)
+            *kept, least = select(usable & (size < least), (x, residual, size), (*best[:2], least))
+            best = Solved(*kept, finished=~usable | (size <= eps**_SQUARED_GOAL * start))
+            return (x, best, least, stiffest, products + 1), bent, bend
+
+        def going(found: tuple, _: Iterate) -> Array:
+            return ~found[1].finished & (found[-1] < most)
+
+        zeros = filled_like(rhs)
+        first = zeros, Solved(zeros, rhs, start == 0), start, jnp.zeros_like(start), jnp.int32(0)
+        return conjugate_gradients(visit, going, first, precondition, rhs, precondition(rhs))[0][1]
+
+    return solve
 
 
 def _sparse(
@@ -72,27 +130,23 @@ def _sparse(
     loads = here.terms.weigh(here.weights, here.values.residuals)
     curvature = here.curvature(sparsity, loads, jnp.array(True))
     # The diagonal leaves out what comes through a long sum, and that may be all there is.
-    typical = semidefinite.positive_sizes(max_abs(product(scramble(x, 0))) / flat.size)
+    typical = positive_sizes(max_abs(product(scramble(x, 0))) / flat.size)
     units, factor = _damped_factor(
         lambda damping: sparsity.factor(
             curvature, here.weights, shorted(still, damping), jnp.ones_like(flat)
         ),
-        semidefinite.positive_sizes(_diagonal(sparsity, curvature), typical),
+        positive_sizes(_diagonal(sparsity, curvature), typical),
         eps,
     )
 
     def precondition(vector: PyTree) -> PyTree:
         return unravel(factor.solve(ravel_pytree(vector)[0]))
 
+    # Forming JᵀJ and damping it cost digits, and products with the true Hessian win them back.
+    iterate = _iterative(product, on_face(held, precondition), unravel(units), eps, _MOST_REFINEMENTS)
+
     def solve(rhs: PyTree, floor: float, slack: float) -> Solved:
-        # Forming JᵀJ and damping it cost digits, and products with the true Hessian win them back.
-        solved = semidefinite.by_conjugate_gradients(
-            *(product, on_face(held, precondition), unravel(units), rhs),
-            goal=eps**0.8,
-            floor=floor,
-            slack=slack,
-            max_products=_MOST_REFINEMENTS,
-        )
+        solved = iterate(rhs, floor, slack)
         return solved._replace(finished=solved.finished & jnp.all(factor.passive))
 
     return Inverse(unravel(units), solve)
@@ -134,15 +188,11 @@ def _damped_factor(
 
 def _matrix_free(product: _Product, x: PyTree, eps: float) -> Inverse:
     units = jax.tree.map(lambda _: jnp.ones((), dtype_of(x)), x)
+    most = min(20 * optax.tree.size(x), 100_000)
+    iterate = _iterative(product, lambda vector: vector, units, eps, most)
 
     def solve(rhs: PyTree, floor: float, slack: float) -> Solved:
-        solved = semidefinite.by_conjugate_gradients(
-            *(product, lambda vector: vector, units, rhs),
-            goal=eps**0.8,
-            floor=floor,
-            slack=slack,
-            max_products=min(20 * optax.tree.size(x), 100_000),
-        )
+        solved = iterate(rhs, floor, slack)
         # The recurrence's residual keeps falling after the true one has stopped.
         error = optax.tree.sub(optax.tree.add(product(solved.x), solved.residual), rhs)
         accurate = dot(error, error) <= eps**0.8 * dot(rhs, rhs)

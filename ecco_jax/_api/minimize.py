@@ -1,31 +1,22 @@
 """`minimize`: a whole solve as one compiled, differentiable call."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 from jax import Array
 
 from ecco_jax._api.bounds import box_of
 from ecco_jax._api.covariance import prepare_errors
 from ecco_jax._api.keywords import with_advice
-from ecco_jax._api.progress import require_tqdm, with_progress
-from ecco_jax._api.request import Request, per_program, submit
-from ecco_jax._api.sensitivity import face_of, point_tangent, zero_tangent
+from ecco_jax._api.progress import require_tqdm
+from ecco_jax._api.request import submit
 from ecco_jax._api.solution import Solution
-from ecco_jax._launch.forms import launch
-from ecco_jax._machine import history as ring
-from ecco_jax._machine import run as machine
-from ecco_jax._machine.run import Run
-from ecco_jax._machine.status import Status
+from ecco_jax._api.solve import Options, solve
 from ecco_jax._numerics.checks import check_count
 from ecco_jax._numerics.tree import PyTree
 from ecco_jax._parts.protocols import Scalar
 from ecco_jax._problem.modules import split
-from ecco_jax._solvers import named
-from ecco_jax._solvers.flat import Flattening
 from ecco_jax._solvers.interface import Solver
 from ecco_jax._solvers.limits import make_limits
 from ecco_jax._solvers.registry import resolve
@@ -96,67 +87,10 @@ def minimize(
     if progress:
         require_tqdm()
     capacity = _DEFAULT_HISTORY if history is True else int(history)
-
-    def compiled(request: Request) -> Solution:
-        return _minimize(request, x0, capacity, bool(record_x), bool(progress))
-
+    options = Options(capacity, bool(record_x), bool(progress))
     given = fun, x0, args, has_aux, method, limits, rest
     errors = prepare_errors(*given) if covariance else None
-    solution = submit(compiled, *given, pin=True)
+    solution = submit(lambda request: solve(request, x0, options), *given, pin=True)
     if errors is not None:
         solution = dataclasses.replace(solution, **errors(solution.x)._asdict())
     return dataclasses.replace(solution, x=rest.around(solution.x))
-
-
-@per_program(2, 3, 4)
-def _minimize(
-    request: Request, x0: PyTree, capacity: int, record_x: bool, progress: bool
-) -> Solution:
-    problem = request.problem(x0)
-    layout, inputs = problem.layout, (problem.constants, problem.start(x0), request.settings)
-    # JAX keeps the derivative rule after this trace has ended, so it must close over no tracer.
-    problem, request = problem.bare(), dataclasses.replace(request, arguments=[], settings=[])
-
-    def simulate(constants: list[Array], start: PyTree, settings: list[Any]) -> Run:
-        method, limits = request.method_and_limits(settings)
-        objective = problem.objective(start, constants).within(limits.box)
-        inside = start if objective.box is None else objective.box.clip(start)
-        plan = method.plan(objective, inside, limits)
-        flat = Flattening(plan, objective, inside)
-        objective, limits = flat.problem(objective, limits)
-        point = objective.evaluate(flat.join(start))
-        run = machine.start(plan, objective, point, limits)
-        if capacity:
-            first = machine.first_record(run)._replace(x=point.x if record_x else None)
-            run = run._replace(history=ring.start_history(first, capacity))
-        advance = functools.partial(machine.advance, plan, objective, limits=limits)
-        run = with_progress(advance, run) if progress else advance(run)
-        point = machine.answer(run)
-        point = point._replace(x=flat.split(point.x), grad=flat.split(point.grad))
-        if run.history is not None and record_x:
-            run = run._replace(history=run.history._replace(x=flat.split(run.history.x)))
-        return run._replace(point=point, memory=machine.cause(run, limits), best=None)
-
-    @jax.custom_jvp
-    def solve(constants: list[Array], start: PyTree, settings: list[Any]) -> Run:
-        if progress:  # A batch shares one bar, so its members stay in step.
-            return simulate(constants, start, settings)
-        return launch(simulate, constants, start, settings)
-
-    @functools.partial(solve.defjvp, symbolic_zeros=True)
-    def solve_jvp(primals: tuple, tangents: tuple) -> tuple[Run, Run]:
-        run = solve(*primals)
-        success = run.status == Status.CONVERGED
-        (method, limits), (_, shifts) = map(request.method_and_limits, (primals[2], tangents[2]))
-        reader = method.reader() or named.auto().reader()
-        face = face_of(run.point, limits.box, shifts.box)
-        moving, constants, changes = problem.along(primals[0], tangents[0])
-        moved = point_tangent(moving, run.point, success, constants, changes, reader, face)
-        return run, zero_tangent(run)._replace(point=moved)
-
-    run = solve(*inputs)
-    history = None if run.history is None else ring.in_order(run.history, run.nit)
-    if history is not None and record_x:
-        history = history._replace(x=layout.to_user(history.x))
-    counts = run.status, run.nit, run.nfev, run.nhev
-    return Solution(*problem.to_user(run.point), *counts, history, cause=run.memory)

@@ -1,9 +1,10 @@
-"""`progress=True`: the solve runs in stretches, and the host draws a bar between them.
+"""Stretches of a solve, and the bar that `progress=True` draws between them.
 
-The host times each stretch and answers with the length of the next, so it is called a few times a
+The host times each stretch and chooses the length of the next, so it is called a few times a
 second however cheap a step is. Where the stretches end does not change the steps that are taken.
 """
 
+import contextlib
 import dataclasses
 import itertools
 import time
@@ -53,13 +54,14 @@ def with_progress(advance: Callable[..., Run], run: Run) -> Run:
         # Unlike io_callback, this is allowed in a caller's own batched loops and branches. The loop
         # needs its reply, so it is never dropped.
         shape = jax.ShapeDtypeStruct((2,), jnp.int32)
-        return run, jax.pure_callback(_report, shape, reply[0], _pooled(_summary(run)))
+        return run, jax.pure_callback(_report, shape, reply[0], _pooled(summary_of(run)))
 
     # The reply is the bar's number, zero before it opens, and the next stretch, -1 at the end.
     return while_loop(lambda c: c[1][1] >= 0, stretch, (run, jnp.zeros(2, jnp.int32)))[0]
 
 
-def _summary(run: Run) -> Summary:
+def summary_of(run: Run) -> Summary:
+    """That of one solve."""
     running = (run.status == Status.RUNNING).astype(jnp.int32)
     return Summary(run.nit, run.point.value, max_abs(run.point.grad), running, jnp.int32(1))
 
@@ -87,38 +89,55 @@ def _pool(size: int, batched: list[Summary], summary: Summary) -> tuple[Summary,
 
 
 @dataclasses.dataclass
-class _Bar:
-    """A bar, when it was last updated, and the steps in the stretch that began then."""
+class Pace:
+    """The steps in a stretch, and when the latest began."""
 
-    display: Any
+    steps: int = 1
     clock: float = 0.0
-    steps: int = 0
 
-    def next_stretch(self) -> int:
-        now = time.perf_counter()
-        growth = min(_INTERVAL / max(now - self.clock, 1e-9), _GROWTH)
-        self.clock, self.steps = now, min(max(int(self.steps * growth), 1), _LONGEST)
-        return self.steps
+    def begin(self) -> np.int32:
+        """The steps of a stretch that begins now."""
+        self.clock = time.perf_counter()
+        return np.int32(self.steps)
+
+    def end(self) -> None:
+        """Learn from a stretch that has left the solve unfinished."""
+        growth = min(_INTERVAL / max(time.perf_counter() - self.clock, 1e-9), _GROWTH)
+        self.steps = min(max(int(self.steps * growth), 1), _LONGEST)
 
 
-_open_bars: dict[int, _Bar] = {}
+class Bar(contextlib.AbstractContextManager):
+    """A line of progress, which opens with the first summary."""
+
+    _display: Any = None
+
+    def show(self, summary: Summary) -> None:
+        step, fun, grad_norm, running, solves = (np.asarray(leaf).item() for leaf in summary)
+        text = f"f={fun:.6g}, |g|={grad_norm:.2e}"
+        if solves != 1:
+            text += f", done={solves - running}/{solves}"
+        if self._display is None:
+            layout = "step {n}{postfix} [{elapsed}]"
+            self._display = require_tqdm()(bar_format=layout, postfix=text, miniters=0)
+        self._display.set_postfix_str(text, refresh=False)
+        self._display.update(step - self._display.n)
+
+    def __exit__(self, *_: object) -> None:
+        if self._display is not None:
+            self._display.close()
+
+
+_open_bars: dict[int, tuple[Bar, Pace]] = {}
 _numbers = itertools.count(1)
 
 
 def _report(ticket: Array, summary: Summary) -> np.ndarray:
-    """Open, update or close a bar. Runs on the host."""
+    """Open, update or close the bar of a solve that is one program. Runs on the host."""
     number = int(np.asarray(ticket)) or next(_numbers)
-    step, fun, grad_norm, running, solves = (np.asarray(leaf).item() for leaf in summary)
-    text = f"f={fun:.6g}, |g|={grad_norm:.2e}"
-    if solves != 1:
-        text += f", done={solves - running}/{solves}"
-    if number not in _open_bars:
-        layout = "step {n}{postfix} [{elapsed}]"
-        display = require_tqdm()(bar_format=layout, postfix=text, miniters=0)
-        _open_bars[number] = _Bar(display)
-    bar = _open_bars[number]
-    bar.display.set_postfix_str(text, refresh=False)
-    bar.display.update(step - bar.display.n)
-    if not running:
-        _open_bars.pop(number).display.close()
-    return np.array([number, bar.next_stretch() if running else -1], np.int32)
+    bar, pace = _open_bars.setdefault(number, (Bar(), Pace()))
+    bar.show(summary)
+    pace.end()
+    if np.asarray(summary.running):
+        return np.array([number, pace.begin()], np.int32)
+    _open_bars.pop(number)[0].__exit__()
+    return np.array([number, -1], np.int32)

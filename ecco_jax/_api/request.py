@@ -61,24 +61,31 @@ class Request:
     def problem(self, x: PyTree) -> Problem:
         """The user's function, for parameters like `x`."""
         inert = [flag and k not in self.pinned.values for k, flag in enumerate(self.program.inert)]
-        return Problem.of(self.program.for_compiling(), self.constants, x, inert)
+        traced, kept = self.program.for_compiling(), self.program.kept
+        problem = Problem.of(traced, self.constants, x, inert)
+        # A solve may be several programs, and a large pattern takes seconds to read.
+        if all(isinstance(each, jax.core.Tracer) for each in self.arguments):
+            if kept.get(self.pinned, (None,))[0] is not traced:
+                kept[self.pinned] = traced, problem.reading
+            problem.reading = kept[self.pinned][1]
+        return problem
 
     def method_and_limits(self, settings: list[Any] | None = None) -> tuple[Solver, Limits]:
         """The method and the limits, with `settings` for their arrays if given."""
         return self.skeleton.fill(self.settings if settings is None else settings)
 
 
-def per_program(*static: int) -> Callable[[Callable[..., _Result]], Callable[..., _Result]]:
+def per_program(*static: int, donated: int | None = None) -> Callable[[Callable[..., _Result]], Callable[..., _Result]]:
     """`jax.jit` for a function of a request, whose compiled code is freed with the program."""
 
     def decorate(function: Callable[..., _Result]) -> Callable[..., _Result]:
         @functools.wraps(function)
         def call(request: Request, *args: Any) -> _Result:
-            jitted = request.program.jitted
+            jitted = request.program.kept
             if function not in jitted:
                 # JAX keeps what it compiles for as long as the function object lives.
                 own = functools.wraps(function)(functools.partial(function))
-                jitted[function] = jax.jit(own, static_argnums=static)
+                jitted[function] = jax.jit(own, static_argnums=static, donate_argnums=donated)
             request, args = jax.tree.map(cache.own, (request, args))
             if not (jax.debug_nans.value or jax.debug_infs.value):
                 return jitted[function](request, *args)

@@ -17,9 +17,8 @@ import optax
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from ecco_jax._api.inverses import inverse_hessian
+from ecco_jax._api.inverses import inverse_hessian, squared_size
 from ecco_jax._numerics.box import Box, on_face, zeroed
-from ecco_jax._numerics.semidefinite import squared_size
 from ecco_jax._numerics.tree import PyTree, dot, finite, max_abs, select, total, where
 from ecco_jax._problem.objective import Objective, Point
 from ecco_jax._problem.tracing import Problem

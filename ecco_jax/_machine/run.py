@@ -67,6 +67,12 @@ class Plan(Protocol):
     def advance(self, objective: Objective, run: Run, limits: Limits, until: Array) -> Run:
         """Go on until the solve ends or `run.nit` reaches `until`."""
 
+    def stage(self, run: Run) -> Array:
+        """The number of the part of this plan that `run` needs next."""
+
+    def only(self, stage: int) -> "Plan":
+        """The plan that holds just that part, and advances until another is needed."""
+
 
 def start(plan: Plan, objective: Objective, point: Point, limits: Limits) -> Run:
     """A run at `point`, which is counted as one evaluation."""

@@ -1,4 +1,4 @@
-"""Covariances from a Jacobian or a Hessian that may be singular.
+"""The inverse of JᵀJ or of a Hessian that may be singular, for covariances and derivatives.
 
 Each variable is first given a unit in which its own curvature is 1, so no digit is lost to scale.
 Directions without curvature are left out of the inverse. A variable is *determined* unless it has
@@ -12,13 +12,50 @@ import jax.numpy as jnp
 from jax import Array
 
 from ecco_jax._numerics.box import grounded
-from ecco_jax._numerics.dense import diagonal, times
+from ecco_jax._numerics.dense import cholesky, diagonal, times
 from ecco_jax._numerics.devices import scan, seldom
 from ecco_jax._numerics.squares import LIMIT
 from ecco_jax._numerics.tree import where
 
 # In machine epsilons, the share of the largest singular value or eigenvalue that may be rounding.
 ROUNDING = 8
+# A matrix that is this far from definite, with ones on its diagonal, had noise there to begin with.
+CLEARLY_NEGATIVE = 1e-3
+
+
+class Spectrum(NamedTuple):
+    """A symmetric matrix as U V diag(`values`) Vᵀ U, with `units` in U and `axes` in V."""
+
+    units: Array
+    values: Array
+    axes: Array
+
+    def inverse(self, flat: Array) -> Array:
+        """1 / `values`, or 0 in the directions that are `flat`."""
+        return where(flat, 0.0, 1 / where(flat, 1.0, self.values))
+
+
+def positive_sizes(diagonal: Array, otherwise: Array | float = 1.0) -> Array:
+    """|`diagonal`|, with its largest entry for any that is zero; `otherwise` if all are."""
+    sizes, tiny = jnp.abs(diagonal), float(jnp.finfo(diagonal.dtype).tiny)
+    top = jnp.max(sizes)
+    return jnp.where(sizes > tiny, sizes, where(top > tiny, top, otherwise))
+
+
+def spectrum_of(hessian: Array, held: Array | None = None) -> Spectrum:
+    """That of the Hessian at a minimum, with unit curvature for the variables that are `held`.
+
+    Scaling would blow up a diagonal entry that is only noise, and leave the matrix far from
+    definite. Then all variables get the same unit.
+    """
+
+    def scaled(units: Array) -> Array:
+        return grounded(held, hessian / units[:, None] / units[None])
+
+    own = jnp.diagonal(hessian)
+    units, margin = jnp.sqrt(positive_sizes(own)), CLEARLY_NEGATIVE + 2 * (own < 0).astype(own.dtype)
+    units = jnp.where(cholesky(scaled(units) + diagonal(margin))[1], units, jnp.max(units))
+    return Spectrum(units, *jnp.linalg.eigh(scaled(units)))
 
 
 class Pseudoinverse(NamedTuple):
@@ -71,18 +108,12 @@ def of_hessian(hessian: Array, nearer: Array, held: Array, eps: float) -> Pseudo
 
     That is the Hessian at a point nearer to the exact minimiser, where a flat direction has none.
     """
-    own = jnp.abs(jnp.diagonal(hessian))
-    units = jnp.sqrt(where((own > 0) & ~held, own, 1.0))
-
-    def scaled(matrix: Array) -> Array:
-        return grounded(held, matrix / units[:, None] / units[None])
-
-    values, axes = jnp.linalg.eigh(scaled(hessian))
-    drift = times(scaled(nearer) - scaled(hessian), axes)
+    units, values, axes = spectrum = spectrum_of(hessian, held)
+    drift = times(grounded(held, (nearer - hessian) / units[:, None] / units[None], 0.0), axes)
     rounding = ROUNDING * eps * jnp.max(jnp.abs(values))
     flat = values <= rounding + 4 * jnp.abs(jnp.sum(axes * drift, axis=0))
     noise = rounding + 4 * jnp.max(jnp.where(flat, jnp.abs(drift), 0))
-    inverse = jnp.where(flat, 0, 1 / where(flat, 1.0, values))[None]
+    inverse = spectrum.inverse(flat)[None]
     root = axes * jnp.sqrt(inverse)
     return _judged(root, jnp.where(flat, axes, 0), noise * inverse * axes, units, held)
 

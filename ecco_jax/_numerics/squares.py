@@ -7,7 +7,6 @@ slower, so it is the fallback.
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 

@@ -51,7 +51,7 @@ class Problem:
         # For each constant, its value if `along` has left it out of the lists that are passed.
         self._held: list[Any] = [None] * len(constants)
         call = self.bare()._call
-        self._reading = Reading(lambda x, constants: call(x, constants)[0], constants)
+        self.reading = Reading(lambda x, constants: call(x, constants)[0], constants)
 
     @property
     def forward_only(self) -> bool:
@@ -173,7 +173,7 @@ class Problem:
             linearize,
             Precision(eps, self.layout.eps),
             twice_differentiable,
-            Structure(self._reading, constants, self.forward_only),
+            Structure(self.reading, constants, self.forward_only),
         )
 
 

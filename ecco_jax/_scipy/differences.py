@@ -174,6 +174,14 @@ class Differences:
             noise = float(np.max(np.abs(rises - basis @ np.linalg.lstsq(basis, rises)[0])))
         return dataclasses.replace(finer, noise=noise)
 
+    def can_show(self, x: np.ndarray, gtol: float | None) -> bool:
+        """Whether rounding leaves them within `gtol`; or by default, whether f changes at all."""
+        value = self.fun(x)
+        stencils = [self.resolved(x, value, k) for k in np.flatnonzero(self.room(x) > 0).tolist()]
+        if gtol is None:
+            return not stencils or any(each.ahead or each.behind for each in stencils)
+        return all(self.noise_at(value) <= gtol * each.step for each in stencils)
+
     def noise_at(self, value: float) -> float:
         """How far f may be off where it is `value`."""
         return max(self.eps * abs(value), self.noise or 0.0)

@@ -124,6 +124,10 @@ class Functions:
     def _accuracy(self) -> float:
         return self.eps ** (2 / 3 if self._jac is None else 1)
 
+    def descent(self, offset: np.ndarray) -> float:
+        """How far f has fallen from the start to the solver's x."""
+        return self._start - self.value(self.placed(offset))
+
     def refine(self, x: np.ndarray) -> None:
         """From now on, use finite differences that suit the noise of f near `x`."""
         self.differences = self._first.refined(x, self.value(x), self._start - self.value(x))

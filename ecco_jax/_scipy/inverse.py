@@ -2,40 +2,32 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
+from ecco_jax._numerics.pseudoinverse import ROUNDING, of_hessian
 from ecco_jax._scipy.host import Functions
+from ecco_jax._scipy.staging import own_settings
 
 # Up to this size, a product for each variable costs no more than the solve usually has.
 _MATRIX_LIMIT = 64
+_of_hessian = jax.jit(of_hessian)
 
 
 def inverse_hessian(functions: Functions, x: np.ndarray) -> Any:
     """A measured matrix for a few variables, and for more an estimate that costs no call."""
     if x.size > _MATRIX_LIMIT:
         return _estimate(list(functions.path), x.size)
-    inverse = np.zeros((x.size, x.size))
-    free = np.flatnonzero((functions.box.lower < x) & (x < functions.box.upper))
-    if not np.isfinite(functions.value(x)):
-        return inverse + np.nan
-    hessian = functions.products(x, np.eye(x.size)[free])[:, free]
-    inverse[np.ix_(free, free)] = _inverted(hessian / 2 + hessian.T / 2, functions.product_error)
-    return inverse
-
-
-def _inverted(hessian: np.ndarray, error: float) -> np.ndarray:
-    """The inverse, with an infinite variance for a variable with a share in a flat direction."""
-    own = np.abs(np.diagonal(hessian))
-    units = np.sqrt(np.where(own > 0, own, 1))
+    held = (x <= functions.box.lower) | (x >= functions.box.upper)
+    hessian = np.full((x.size, x.size), np.nan)
+    if np.isfinite(functions.value(x)):
+        hessian = np.where(held, 0, functions.products(x, np.diag(1.0 - held)))
+    if not np.all(np.isfinite(hessian)):
+        return hessian + np.nan
+    with own_settings():
+        root, lost = jax.device_get(_of_hessian(hessian, hessian, held, functions.product_error / ROUNDING))
+    root = np.where(lost[:, None], 0, root)
     with np.errstate(all="ignore"):
-        scaled = hessian / units[:, None] / units
-        if not np.all(np.isfinite(scaled)):
-            return np.full_like(hessian, np.nan)
-        values, axes = np.linalg.eigh(scaled)
-        flat = values <= error * np.max(np.abs(values), initial=0)
-        root = axes[:, ~flat] / np.sqrt(values[~flat]) / units[:, None]
-        lost = np.sum(axes[:, flat] ** 2, axis=1) > 1e-4
-        root[lost] = 0
         return root @ root.T + np.diag(np.where(lost, np.inf, 0))
 
 

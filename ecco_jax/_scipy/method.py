@@ -15,7 +15,6 @@ from ecco_jax._scipy.bounds import box_from_scipy
 from ecco_jax._scipy.host import Functions
 from ecco_jax._scipy.inverse import inverse_hessian
 from ecco_jax._scipy.solver import solve
-from ecco_jax._scipy.verdict import Survey
 from ecco_jax._solvers.interface import Solver
 from ecco_jax._solvers.limits import make_limits
 from ecco_jax._solvers.registry import resolve
@@ -23,7 +22,6 @@ from ecco_jax._solvers.registry import resolve
 _Watch = Callable[[np.ndarray, float], bool]
 # SciPy's own status and message for a solve that the callback stopped.
 _STOPPED = 99, "`callback` raised `StopIteration`."
-_MOST_ATTEMPTS = 6
 _SHOWN = ("fun", "nit", "nfev", "njev", "nhev")
 _ADVICE = {
     Status.MAX_STEPS: "Reached maxiter; x is the best point so far. Raise it, or continue from x.",
@@ -171,23 +169,16 @@ def _solve_nearby(
 def _solve_by_differences(
     functions: Functions, x: np.ndarray, method: Solver, limits: Limits, watch: _Watch | None
 ) -> tuple[np.ndarray, Status, int]:
-    """Solve, and judge the end by values of f. If that fails, go on with finer differences."""
-    nit, gtol = 0, None if limits.gtol is None else float(limits.gtol)
-    start, floor = functions.value(x), functions.differences.floor
-    for attempt in range(_MOST_ATTEMPTS):
-        left = limits._replace(max_steps=limits.max_steps - nit)
-        x, status, steps = _solve_nearby(functions, x, method, left, watch)
-        nit += steps
-        if status not in (Status.CONVERGED, Status.STALLED):
-            return x, status, nit
-        functions.refine(x)
-        survey = Survey(functions.differences, x, start)
-        stationary = survey.stationary(gtol)
-        lower = None if stationary and gtol is not None else survey.lower_point(floor)
-        if lower is not None:
-            x = lower
-        elif stationary:
-            return x, Status.CONVERGED, nit
-        elif attempt > 0:
-            break
-    return x, Status.STALLED, nit
+    """Solve, and then go on with differences that suit the noise of f there."""
+    start = functions.value(x)
+    x, status, nit = _solve_nearby(functions, x, method, limits, watch)
+    if status not in (Status.CONVERGED, Status.STALLED):
+        return x, status, nit
+    functions.refine(x)
+    left = limits._replace(max_steps=limits.max_steps - nit)
+    x, status, steps = _solve_nearby(functions, x, method, left, watch)
+    gtol = None if limits.gtol is None else float(limits.gtol)
+    fell = gtol is None and functions.value(x) < start
+    if status == Status.CONVERGED and not (fell or functions.differences.can_show(x, gtol)):
+        status = Status.STALLED
+    return x, status, nit + steps

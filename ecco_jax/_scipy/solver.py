@@ -12,7 +12,7 @@ from ecco_jax._api.request import in_dtype
 from ecco_jax._machine import run as machine
 from ecco_jax._machine.run import Plan, Run
 from ecco_jax._machine.status import Status
-from ecco_jax._machine.stopping import Limits
+from ecco_jax._machine.stopping import Limits, Monitor
 from ecco_jax._problem.objective import Objective, Point, Precision
 from ecco_jax._problem.partition import Skeleton, is_array, partition
 from ecco_jax._scipy.host import Functions
@@ -39,6 +39,8 @@ def solve(
     types = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in settings)
     start, advance = _stage(x0.size, functions.eps, functions.second_order, skeleton, types)
     run, nit = start(functions, x0, settings), 0
+    if functions.differences.noise is not None:
+        run = _informed(run, functions.descent(x0), functions.differences.noise)
     x: np.ndarray | Array = x0
     while np.asarray(run.status) == Status.RUNNING:
         run, x = advance(functions, run, settings, np.int32(1 if watch else _ALL_STEPS))
@@ -46,6 +48,18 @@ def solve(
         if watch and moved and watch(np.array(run.point.x), float(np.asarray(run.point.value))):
             return np.array(run.point.x), Status.RUNNING, nit
     return np.array(x), Status(int(np.asarray(run.status))), nit
+
+
+def _informed(run: Run, descent: float, noise: float) -> Run:
+    """`run`, as the rest of a solve that has made this `descent`, on an f with this `noise`."""
+
+    def inform(node: Any) -> Any:
+        if not isinstance(node, Monitor):
+            return node
+        progress = node.progress._replace(descent=np.float64(descent))
+        return node._replace(negligible=np.maximum(np.asarray(node.negligible), noise), progress=progress)
+
+    return jax.tree.map(inform, run, is_leaf=lambda node: isinstance(node, Monitor))
 
 
 def _objective(eps: float, second_order: bool) -> Objective:

@@ -36,7 +36,7 @@ def ask(shapes: PyTree, *operands: Any) -> PyTree:
 
 def stage(function: Callable[..., PyTree], *like: PyTree) -> tuple[Callable[..., PyTree], PyTree]:
     """`function` in float64, as a callable of `(host, *args)`, and the shapes that it returns."""
-    with _own_settings():
+    with own_settings():
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*like)
     routine, structure = _routine(traced), jax.tree.structure(shapes)
 
@@ -51,8 +51,8 @@ def _unstaged(*operands: Any) -> None:
 
 
 @contextlib.contextmanager
-def _own_settings() -> Iterator[None]:
-    # A trial may well be NaN, and is then rejected.
+def own_settings() -> Iterator[None]:
+    """Float64, and no stop at a NaN: a trial may well give one, and is then rejected."""
     with jax.enable_x64(True), jax.debug_nans(False), jax.debug_infs(False):
         yield
 
@@ -105,7 +105,7 @@ def _compiled(piece: Any) -> _Routine:
     function = jax.jit(lambda *arguments: jax.core.eval_jaxpr(piece, [], *arguments))
 
     def run(host: Host, arguments: Sequence[Any]) -> Sequence[Any]:
-        with _own_settings():
+        with own_settings():
             return function(*arguments)
 
     return run

@@ -47,12 +47,14 @@ class Relay:
     that far does not pay for one.
     Unless f is `signed` it is known to be a sum of squares, which cannot fall without limit.
     What is `retired` is stored as a second method's parts and its turn, and never read.
+    With a method `alone`, only its loop is compiled.
     """
 
     methods: tuple[Assembly, ...]
     rota: Rota | None = None
     signed: bool = dataclasses.field(default=True, metadata=STATIC)
     retired: tuple[Parts, Turn] | None = None
+    alone: int | None = dataclasses.field(default=None, metadata=STATIC)
 
     @property
     def summary(self) -> str:
@@ -102,6 +104,12 @@ class Relay:
         unstarted = run.memory.monitor.progress.period_end == 0
         return run._replace(memory=when(unstarted, restart, run.memory))
 
+    def stage(self, run: Run) -> Array:
+        return run.memory.stage
+
+    def only(self, stage: int) -> "Relay":
+        return self if self.rota is None else dataclasses.replace(self, alone=stage)
+
     def _is_transient(self, index: int) -> bool:
         return index > 0 and traits_of(self.methods[index].integrator).bulky
 
@@ -113,7 +121,7 @@ class Relay:
         _flags.current = limits.flags
 
         def lap(run: Run) -> Run:
-            for index in range(len(self.methods)):
+            for index in range(len(self.methods)) if self.alone is None else [self.alone]:
                 run = self._run_stage(index, objective, run, limits, until)
             if limits.gtol is None:
                 return self._hand_over(objective, *self._checked(objective, run, limits, until))
@@ -122,6 +130,10 @@ class Relay:
             run = run._replace(memory=run.memory._replace(monitor=stopping.answered(monitor)))
             return self._hand_over(objective, run, stuck)
 
+        def going(run: Run) -> Array:
+            mine = self.alone is None or run.memory.stage == self.alone
+            return may_continue(run, limits, until) & mine
+
         if limits.gtol is not None:
             # A state may have asked for a check before it was given a gtol.
             monitor = stopping.answered(run.memory.monitor)
@@ -129,7 +141,7 @@ class Relay:
         if limits.gtol is not None and self.rota is None:
             return lap(run)
         # Every lap takes a step, starts a turn or ends the solve, so this loop is bounded too.
-        return while_loop(lambda run: may_continue(run, limits, until), lap, run)
+        return while_loop(going, lap, run)
 
     def _run_stage(
         self,
@@ -212,7 +224,7 @@ class Relay:
         (stage, _, parts, _), index = run.memory, len(self.methods) - 1
         control = functools.partial(self.methods[0].control.apply, parts[0].control)
         method, own = self.methods[index], parts[index]
-        if not isinstance(method.integrator, Factoring) or self._is_transient(index):
+        if not isinstance(method.integrator, Factoring) or self._is_transient(index) or self.alone not in (None, index):
             return control
         flat, unravel = ravel_pytree(run.point.x)
         flow, still = Flow(objective, method.control, own.control, run.point), None if held is None else ravel_pytree(held)[0]
@@ -221,6 +233,8 @@ class Relay:
         factor = method.integrator.own_factor(flow, own.integrator, own.time_step, still, rhs)
         if factor is None:
             return control
+        if self.alone is not None or self.rota is None:
+            control = functools.partial(method.control.apply, own.control)
         usable = (stage == index) & jnp.all(factor.passive)
 
         def precondition(vector: PyTree) -> PyTree:

@@ -105,6 +105,12 @@ class _Stages:
     def summary(self) -> str:
         return f"in each stage of source stepping, {self.inner.summary}"
 
+    def stage(self, run: Run) -> Array:
+        return jnp.int32(0)
+
+    def only(self, stage: int) -> Self:
+        return self
+
     def _source(self, memory: Homotopy) -> Source:
         """It has the strength γ - 1, which is exactly zero from the last stage on."""
         dtype = dtype_of(memory.source)

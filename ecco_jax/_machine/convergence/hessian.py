@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from ecco_jax._flags import on
 from ecco_jax._machine.convergence.noise import Noise
 from ecco_jax._numerics.devices import while_loop
 from ecco_jax._numerics.tree import PyTree, clip, dot, largest, where

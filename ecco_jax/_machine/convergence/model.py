@@ -7,7 +7,7 @@ from jax import Array
 
 from ecco_jax._flags import on
 from ecco_jax._numerics.devices import filled_like
-from ecco_jax._numerics.tree import PyTree, finite, where
+from ecco_jax._numerics.tree import PyTree, where
 
 # A curvature that is not trusted may be this many times less than was measured.
 _DOUBT = 64

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from ecco_jax._flags import on
 from ecco_jax._numerics.devices import while_loop
 from ecco_jax._numerics.tree import PyTree, finite, scramble, sums
 from ecco_jax._problem.objective import Objective, Point, whole_gradient

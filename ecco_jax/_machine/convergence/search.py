@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
@@ -12,7 +11,7 @@ from ecco_jax._machine.convergence.hessian import Site
 from ecco_jax._machine.convergence.model import Model
 from ecco_jax._machine.status import Cause, first_status
 from ecco_jax._numerics.devices import while_loop
-from ecco_jax._numerics.tree import PyTree, dot, max_abs, select, sums, where
+from ecco_jax._numerics.tree import select, sums, where
 from ecco_jax._problem.objective import Point, whole_gradient
 
 # A change of f is real once it is this many times the noise.

@@ -39,7 +39,7 @@ class Pinned:
 
 @dataclasses.dataclass(eq=False)
 class Shared:
-    """A program, its built-in constants, and the jitted functions that were made for it.
+    """A program, its built-in constants, and what was made for it.
 
     Attributes:
         traced: The latest caller's trace. JAX runs custom rules late, and those of an earlier
@@ -48,6 +48,7 @@ class Shared:
         compiled_in: The callbacks of each caller that something was compiled for.
         built_in: For each constant, its value, or None if it is an argument.
         inert: For each constant, whether it is an argument that has no derivative.
+        kept: What was made for the program, and is to be freed with it.
         alone: It is part of an enclosing program, or only explained, so indices cost nothing.
         worth_pinning: For the places of the concrete index arrays, what the first ones showed.
         pinned: The keys of the indices that have a compiled solve of their own.
@@ -58,7 +59,7 @@ class Shared:
     inert: list[bool]
     callbacks: tuple[object, ...] = ()
     compiled_in: list[tuple[object, ...]] = dataclasses.field(default_factory=list)
-    jitted: dict[Callable[..., Any], Any] = dataclasses.field(default_factory=dict)
+    kept: dict[Hashable, Any] = dataclasses.field(default_factory=dict)
     alone: bool = False
     worth_pinning: dict[Hashable, set[int]] = dataclasses.field(default_factory=dict)
     pinned: set[Hashable] = dataclasses.field(default_factory=set)
@@ -119,7 +120,7 @@ class Lease:
 
     def __init__(self, shared: Shared) -> None:
         self.shared = shared
-        weakref.finalize(self, shared.jitted.clear)
+        weakref.finalize(self, shared.kept.clear)
 
 
 class Found(NamedTuple):
