@@ -16,8 +16,10 @@ _MOST_STORED = 2**23
 # A multiplication in a sparse factorisation, which is not vectorised.
 _SPARSE_PRODUCT = 3
 # A quasi-Newton step takes about as long as this many of those multiplications, for each variable.
-# Such steps go first if a few factorisations are worth at least the second number.
-_CHEAP_STEP, _WORTH_TRYING = 50, 500
+_CHEAP_STEP = 50
+# Such steps go first, for as long as this many factorisations would take, if that is enough steps to
+# solve a well-conditioned problem. Gauss-Newton's JᵀJ is seldom one, so there it must be far more.
+_FACTORISATIONS, _WORTH_TRYING, _WORTH_TRYING_ON_SQUARES = 8, 80, 1000
 # Most sparse solves take fewer steps than this.
 _SPARSE_STEPS = 100
 # The derivatives of a gradient with more operations than this take minutes to compile.
@@ -76,7 +78,7 @@ class Prices(NamedTuple):
         """For sparse steps, which go first unless their factor is dear."""
         products = max(int((sparsity.jacobian or sparsity.second).colouring.count), 1)
         step = float(products + _SPARSE_PRODUCT * sparsity.factoriser.flops / self._cheap_step)
-        patience = int(4 * sparsity.factoriser.flops / (_CHEAP_STEP * self.size))
-        if patience < _WORTH_TRYING:
+        patience = int(_FACTORISATIONS * sparsity.factoriser.flops / (_CHEAP_STEP * self.size))
+        if patience < (_WORTH_TRYING if sparsity.jacobian is None else _WORTH_TRYING_ON_SQUARES):
             return Rota(int(_SPARSE_STEPS * (step + 1)), 20 * (step + 1), step / products, True)
         return Rota(patience, 10 * (step + 1), step / products)
