@@ -20,7 +20,15 @@ from ecco_jax._numerics.devices import filled_like, while_loop
 from ecco_jax._numerics.krylov import Iterate, conjugate_gradients
 from ecco_jax._numerics.pseudoinverse import CLEARLY_NEGATIVE, positive_sizes, spectrum_of
 from ecco_jax._numerics.sparse.entries import Factor
-from ecco_jax._numerics.tree import PyTree, dot, dtype_of, explicitly_sharded, max_abs, scramble, select
+from ecco_jax._numerics.tree import (
+    PyTree,
+    dot,
+    dtype_of,
+    explicitly_sharded,
+    max_abs,
+    scramble,
+    select,
+)
 from ecco_jax._problem.objective import Objective
 from ecco_jax._problem.reading.sparsity import Curvature, Sparsity
 from ecco_jax._solvers.findings import Reader
@@ -143,7 +151,9 @@ def _sparse(
         return unravel(factor.solve(ravel_pytree(vector)[0]))
 
     # Forming JᵀJ and damping it cost digits, and products with the true Hessian win them back.
-    iterate = _iterative(product, on_face(held, precondition), unravel(units), eps, _MOST_REFINEMENTS)
+    iterate = _iterative(
+        product, on_face(held, precondition), unravel(units), eps, _MOST_REFINEMENTS
+    )
 
     def solve(rhs: PyTree, floor: float, slack: float) -> Solved:
         solved = iterate(rhs, floor, slack)

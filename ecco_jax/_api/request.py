@@ -75,7 +75,9 @@ class Request:
         return self.skeleton.fill(self.settings if settings is None else settings)
 
 
-def per_program(*static: int, donated: int | None = None) -> Callable[[Callable[..., _Result]], Callable[..., _Result]]:
+def per_program(
+    *static: int, donated: int | None = None
+) -> Callable[[Callable[..., _Result]], Callable[..., _Result]]:
     """`jax.jit` for a function of a request, whose compiled code is freed with the program."""
 
     def decorate(function: Callable[..., _Result]) -> Callable[..., _Result]:

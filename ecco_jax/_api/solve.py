@@ -53,7 +53,9 @@ def solve(request: Request, x0: PyTree, options: Options) -> Solution:
         while (number := np.asarray(stage).item()) != _ENDED:
             if solution is not None:
                 pace.end()
-            run, stage, summary, solution = _stretch(request, run, x0, pace.begin(), number, options)
+            run, stage, summary, solution = _stretch(
+                request, run, x0, pace.begin(), number, options
+            )
             if summary is not None:
                 bar.show(summary)
     assert solution is not None
@@ -156,7 +158,9 @@ def _whole(request: Request, x0: PyTree, options: Options) -> Solution:
     def simulate(*inputs: Any) -> Run:
         solve = _Solve(problem, request, options, *inputs)
         run = solve.start()
-        return solve.end(with_progress(solve.advance, run) if options.progress else solve.advance(run))
+        return solve.end(
+            with_progress(solve.advance, run) if options.progress else solve.advance(run)
+        )
 
     @jax.custom_jvp
     def solve(*inputs: Any) -> Run:

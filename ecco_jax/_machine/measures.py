@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from ecco_jax._flags import on
 from ecco_jax._numerics.tree import maxima, sums
 from ecco_jax._parts.protocols import Proposal, Trial
 from ecco_jax._problem.objective import Point, Precision, whole_gradient
@@ -60,7 +59,7 @@ def measure(
     # Near a minimum, f stops resolving a step long before the gradient does. A difference is
     # rounding if it is a few ulps, or if it is small and far more than a short step's slopes allow.
     short = stride < max(jax.tree.leaves(precision.x)) ** (-2 / 3)
-    inconsistent = on("inconsistent") & short & (jnp.abs(change) > 2 * jnp.maximum(jnp.abs(slope), jnp.abs(end_slope)))
+    inconsistent = short & (jnp.abs(change) > 2 * jnp.maximum(jnp.abs(slope), jnp.abs(end_slope)))
     quiet = jnp.abs(change) <= jnp.where(
         inconsistent, _roundings(precision, height, 1000), _roundings(precision, height)
     )
@@ -107,7 +106,7 @@ def leapt(precision: Precision, old: Point, new: Point, trial: Trial) -> Array:
         return jnp.where((jnp.sign(x) * end < -2 * jnp.abs(x)), g * (end - x), 0)
 
     (crossing,) = sums(jax.tree.map(across, old.grad, old.x, new.x))
-    far = on("farleap") & (trial.end_slope < trial.slope) & (crossing < trial.slope / 2)
+    far = (trial.end_slope < trial.slope) & (crossing < trial.slope / 2)
     return (trial.slope < 0) & (hidden | far)
 
 

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from ecco_jax import _format
-from ecco_jax._flags import on
 from ecco_jax._numerics.tree import PyTree, clip, sums
 from ecco_jax._problem.objective import Point, Precision
 
@@ -94,18 +93,18 @@ class Progress(NamedTuple):
         """The least gain that pays for a period, where f is `value` after this much `work`."""
         height, effort = jnp.abs(value), jnp.square(work.astype(value.dtype) / _LONG)
         share = _WORTHWHILE * jnp.where(
-            smooth, jnp.minimum(effort, 1), clip(10 * jnp.sqrt(effort) * on("pace"), 1.0, 100.0)
+            smooth, jnp.minimum(effort, 1), clip(10 * jnp.sqrt(effort), 1.0, 100.0)
         )
         least = max(_DWINDLED, 100 * float(jnp.finfo(value.dtype).eps)) * effort
         dwindled = jnp.minimum(least * jnp.minimum(self.descent, 1), 3 * height) + negligible
         return jnp.maximum(
-            share * jnp.minimum(height, self.descent), on("dwindled") * jnp.minimum(dwindled, 1e-5 * self.descent)
+            share * jnp.minimum(height, self.descent), jnp.minimum(dwindled, 1e-5 * self.descent)
         )
 
     def reviewed(self, required: Array, work: Array) -> tuple["Progress", Array]:
         """The progress with a new period, if this one is over; and whether the solve creeps."""
         over = (work >= self.period_end) & (self.steps >= _LEAST_STEPS)
-        endless = (self.period > _CONVERGING * self.last_period) | (self.period <= 0) | ~on("endless")
+        endless = (self.period > _CONVERGING * self.last_period) | (self.period <= 0)
         progress = self._replace(
             # The sum may overflow.
             period_end=jnp.where(over, jnp.maximum(work + (work >> 1), work), self.period_end),

@@ -11,12 +11,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from ecco_jax import _format
-from ecco_jax._flags import on
 from ecco_jax._machine.measures import Measures, is_short
 from ecco_jax._machine.progress import Progress, Request, resolved_share, start_progress, vanished
 from ecco_jax._machine.status import Status, first_status
 from ecco_jax._numerics.box import Box
-from ecco_jax._numerics.tree import clip, max_abs, where
+from ecco_jax._numerics.tree import clip, max_abs
 from ecco_jax._parts.protocols import Scalar, shortest
 from ecco_jax._problem.objective import Point, Precision
 
@@ -35,7 +34,6 @@ class Limits(NamedTuple):
     max_steps: int | Array
     max_evals: int | Array | None = None
     box: Box | None = None
-    flags: object = None
 
 
 @_format.stored_as(_format.Monitor, recheck="last_decrement", ledger="progress")
@@ -137,18 +135,17 @@ def observe(
     value = value.astype(size.dtype)
     moved = accept & trial.valid
     eps = min(jax.tree.leaves(precision.x))
-    slight = quiet | on("slight") & (stride <= min(max(16, 1e-10 / eps), eps ** (-2 / 3) / 32))
+    slight = quiet | (stride <= min(max(16, 1e-10 / eps), eps ** (-2 / 3) / 32))
     # A step that hardly changed the slope was short because of Δt, not because x has arrived.
     straight = trial.end_slope < 0.9 * jnp.minimum(trial.slope, 0)
-    lower = on("gradfall") & (grad_norm < 0.9 * monitor.grad_norm)
+    lower = grad_norm < 0.9 * monitor.grad_norm
     advanced = moved & (~slight | lower)
     # While Δt grows unchecked the clock stands still. A wrong gradient would reset it for ever.
-    growing = on("growing") & moved & straight & (monitor.trials == 0)
+    growing = moved & straight & (monitor.trials == 0)
     deadline = jnp.where(advanced, _deadline(nit), monitor.deadline + growing.astype(jnp.int32))
     collapsed = jnp.where(accept, (stride == 0) & (monitor.trials > 0), too_long & (stride <= 1))
     # At the shortest Δt the same trial would be repeated.
-    collapsed &= on("collapsed")
-    collapsed |= on("shortest") & ~accept & (trial.time_step <= shortest(size.dtype))
+    collapsed |= ~accept & (trial.time_step <= shortest(size.dtype))
     stuck = collapsed | (monitor.trials >= MAX_TRIALS) | (nit >= deadline)
 
     progress, requests = monitor.progress, [(stuck, Request.STUCK)]
@@ -157,11 +154,11 @@ def observe(
         progress = progress.credited(jnp.where(moved, -trial.change, 0))
         required = progress.required(value, monitor.negligible, work, smooth=False)
         progress, creeping = progress.reviewed(required, work)
-        stuck |= on("zerograd") & moved & (grad_norm == 0)
+        stuck |= moved & (grad_norm == 0)
         requests = [
             (creeping, Request.CREEPING),
             (stuck, Request.STUCK),
-            (settled & ((work >= progress.due) | ~on("due")), Request.SETTLED),
+            (settled & (work >= progress.due), Request.SETTLED),
         ]
     small = False if limits.ftol is None else moved & ~stuck & (jnp.abs(trial.change) < limits.ftol)
     unbounded = moved & (trial.change < 0) & (jnp.maximum(-value, size) > monitor.horizon)
@@ -193,19 +190,18 @@ def _settled(
     trial, progress = measures.trial, monitor.progress
     share, short = resolved_share(precision, value, progress.descent), is_short(precision, measures)
     # Near zero, f is let fall for as long as x still moves.
-    floor = vanished(monitor.negligible) + jnp.where(short | ~on("nearzero"), monitor.negligible, 0)
+    floor = vanished(monitor.negligible) + jnp.where(short, monitor.negligible, 0)
     level = precision.value * jnp.abs(value) * share + trial.resolution + floor
     gain = jnp.abs(trial.change)
     if measures.variables > DENSE_LIMIT:
         # The check may be partial, so one small step is not enough to call for it.
-        gain = jnp.maximum(gain, progress.last_gain * on("twosteps"))
+        gain = jnp.maximum(gain, progress.last_gain)
     elif trial.predicted is not None:
         # If the next step's gain will be lost in the noise, the check's own Newton step will do.
-        gain *= where(on("extrap"), clip(gain / progress.last_gain, precision.value**0.5, 1.0), 1.0)
+        gain *= clip(gain / progress.last_gain, precision.value**0.5, 1.0)
     # f rose though the slopes at both ends say that it fell, so its noise is more than was thought.
     noisy = (
         trial.valid & short & (trial.change > -trial.slope) & (trial.slope + trial.end_slope < 0)
     )
-    noisy &= on("noisy")
     noisy &= trial.change < SLIGHT_RISE * progress.most_noise(value)
-    return moved & (~straight | (value == 0) | ~on("straight")) & (gain <= level) | noisy
+    return moved & (~straight | (value == 0)) & (gain <= level) | noisy

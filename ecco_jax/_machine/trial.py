@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from ecco_jax import _format
-from ecco_jax._flags import on
 from ecco_jax._machine import stopping
 from ecco_jax._machine.history import Record
 from ecco_jax._machine.measures import blurred, by_slopes, climbed, leapt, measure
@@ -75,9 +74,9 @@ def _sound(
     valid = trial.valid
     if _wary(method, limits):
         valid &= ~leapt(objective.precision, old, new, trial)
-        valid &= ~climbed(monitor.negligible, old, trial) | ~on("climbed")
+        valid &= ~climbed(monitor.negligible, old, trial)
     if limits.gtol is None and Feature.MODEL in traits_of(method.stepper).needs:
-        valid &= ~blurred(objective.precision, old, new, trial) | ~on("blurred")
+        valid &= ~blurred(objective.precision, old, new, trial)
     return valid
 
 

@@ -53,7 +53,10 @@ def spectrum_of(hessian: Array, held: Array | None = None) -> Spectrum:
         return grounded(held, hessian / units[:, None] / units[None])
 
     own = jnp.diagonal(hessian)
-    units, margin = jnp.sqrt(positive_sizes(own)), CLEARLY_NEGATIVE + 2 * (own < 0).astype(own.dtype)
+    units, margin = (
+        jnp.sqrt(positive_sizes(own)),
+        CLEARLY_NEGATIVE + 2 * (own < 0).astype(own.dtype),
+    )
     units = jnp.where(cholesky(scaled(units) + diagonal(margin))[1], units, jnp.max(units))
     return Spectrum(units, *jnp.linalg.eigh(scaled(units)))
 

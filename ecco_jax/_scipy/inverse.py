@@ -25,7 +25,9 @@ def inverse_hessian(functions: Functions, x: np.ndarray) -> Any:
     if not np.all(np.isfinite(hessian)):
         return hessian + np.nan
     with own_settings():
-        root, lost = jax.device_get(_of_hessian(hessian, hessian, held, functions.product_error / ROUNDING))
+        root, lost = jax.device_get(
+            _of_hessian(hessian, hessian, held, functions.product_error / ROUNDING)
+        )
     root = np.where(lost[:, None], 0, root)
     with np.errstate(all="ignore"):
         return root @ root.T + np.diag(np.where(lost, np.inf, 0))

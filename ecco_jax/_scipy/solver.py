@@ -57,7 +57,9 @@ def _informed(run: Run, descent: float, noise: float) -> Run:
         if not isinstance(node, Monitor):
             return node
         progress = node.progress._replace(descent=np.float64(descent))
-        return node._replace(negligible=np.maximum(np.asarray(node.negligible), noise), progress=progress)
+        return node._replace(
+            negligible=np.maximum(np.asarray(node.negligible), noise), progress=progress
+        )
 
     return jax.tree.map(inform, run, is_leaf=lambda node: isinstance(node, Monitor))
 

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ecco_jax import _flags
 from ecco_jax._machine.stopping import Limits
 from ecco_jax._numerics.checks import check_range
 from ecco_jax._problem.objective import UNLIMITED
@@ -24,7 +23,7 @@ def make_limits(
     if max_steps is None:
         max_steps = method.default_steps()
     max_evals = None if max_evals is None else _count("max_evals", max_evals)
-    return Limits(gtol, ftol, _count("max_steps", max_steps), max_evals, flags=_flags.array())
+    return Limits(gtol, ftol, _count("max_steps", max_steps), max_evals)
 
 
 def _count(name: str, limit: Any) -> Any:

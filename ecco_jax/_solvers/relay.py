@@ -224,10 +224,17 @@ class Relay:
         (stage, _, parts, _), index = run.memory, len(self.methods) - 1
         control = functools.partial(self.methods[0].control.apply, parts[0].control)
         method, own = self.methods[index], parts[index]
-        if not isinstance(method.integrator, Factoring) or self._is_transient(index) or self.alone not in (None, index):
+        if (
+            not isinstance(method.integrator, Factoring)
+            or self._is_transient(index)
+            or self.alone not in (None, index)
+        ):
             return control
         flat, unravel = ravel_pytree(run.point.x)
-        flow, still = Flow(objective, method.control, own.control, run.point), None if held is None else ravel_pytree(held)[0]
+        flow, still = (
+            Flow(objective, method.control, own.control, run.point),
+            None if held is None else ravel_pytree(held)[0],
+        )
         # A factor on the host is not made for a right-hand side of zeros.
         rhs = jnp.ones_like(flat) * (stage == index)
         factor = method.integrator.own_factor(flow, own.integrator, own.time_step, still, rhs)

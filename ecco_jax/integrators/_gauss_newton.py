@@ -149,7 +149,9 @@ class GaussNewton(Step):
 
         def factor(held: Array | None, rhs: Array) -> Factor:
             if self._columns is None:
-                solve = functools.partial(dense.cholesky_solve, dense.cholesky(grounded(held, whole))[0])
+                solve = functools.partial(
+                    dense.cholesky_solve, dense.cholesky(grounded(held, whole))[0]
+                )
             else:
                 free = (zeroed(held if held is None else held[:, None], a) for a in self._columns)
                 solve = squares.solver(grounded(held, whole), grounded(held, rest), *free, ~exact)

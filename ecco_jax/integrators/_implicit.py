@@ -93,8 +93,13 @@ class DenseImplicit:
             return jnp.where(jnp.isfinite(hessian), hessian, estimate)
 
         hessian = when(state.stale, refresh, state.hessian)
-        system, products = functools.partial(self._system, hessian), state.stale * jnp.int32(len(hessian))
-        step = Step(flow, system, Whole(), time_step, products=products, indefinite=state.indefinite)
+        system, products = (
+            functools.partial(self._system, hessian),
+            state.stale * jnp.int32(len(hessian)),
+        )
+        step = Step(
+            flow, system, Whole(), time_step, products=products, indefinite=state.indefinite
+        )
         end = when(step.passive, lambda _: objective.at(step.end(step.vector)), point)
         objective.charge(step.passive.astype(jnp.int32), step.products)
         # A BFGS update of the matrix stands in for entries of the next Hessian that are not finite.

@@ -71,7 +71,12 @@ class Factored:
         return _first_course(), _first_stamp(flow, self.sparsity)
 
     def own_factor(
-        self, flow: Flow, state: tuple[Course, Stamp], time_step: Array, held: Array | None, rhs: Array
+        self,
+        flow: Flow,
+        state: tuple[Course, Stamp],
+        time_step: Array,
+        held: Array | None,
+        rhs: Array,
     ) -> Factor | None:
         return self.sparsity and _refactored(flow, self.sparsity, state[1], time_step, held, rhs)
 
@@ -129,7 +134,12 @@ class SideBySide:
         return Circuits(_first_course(shape), *search), _first_stamp(flow, self.sparsity)
 
     def own_factor(
-        self, flow: Flow, state: tuple[Circuits, Stamp], time_step: Array, held: Array | None, rhs: Array
+        self,
+        flow: Flow,
+        state: tuple[Circuits, Stamp],
+        time_step: Array,
+        held: Array | None,
+        rhs: Array,
     ) -> Factor:
         time_step = Separate(self.sparsity).spread(state[0].time_step)
         return _refactored(flow, self.sparsity, state[1], time_step, held, rhs)

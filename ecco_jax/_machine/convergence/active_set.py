@@ -21,7 +21,11 @@ _MOST_ROUNDS = 40
 
 
 def within_bounds(
-    solve: Callable[[PyTree, PyTree], Model], room: Box, grad: PyTree, noise: Array, budget: Array
+    solve: Callable[[PyTree, PyTree], Model],
+    room: Box,
+    grad: PyTree,
+    noise: Array,
+    budget: Array | int,
 ) -> Model:
     """The model for steps within `room`. `solve` takes a gradient and the variables to hold."""
     each, add = jax.tree.map, optax.tree.add_scale
@@ -38,7 +42,10 @@ def within_bounds(
         ends = each(lambda d, low, high: jnp.where(d < 0, low, high), face.step, *room)
         # The ratio test: how many times over each variable's move would use up its room.
         excess = each(
-            lambda d, s, end: where(d == 0, 0.0, jnp.abs(d / (end - s))), face.step, found.step, ends
+            lambda d, s, end: where(d == 0, 0.0, jnp.abs(d / (end - s))),
+            face.step,
+            found.step,
+            ends,
         )
         worst = jnp.maximum(largest(lambda ratio: ratio, excess), 1)
         blocked, share = each(lambda ratio: ratio >= worst, excess), 1 / worst
@@ -50,14 +57,15 @@ def within_bounds(
         found = Model(
             step=step,
             decrement=gained + face.decrement,
-            fall=face.fall,
             grad_change=grad_change,
             probe=face.probe,
             complete=face.complete & ~changed,
             evaluations=found.evaluations + face.evaluations,
             products=found.products + face.products,
         )
-        going = changed & (rounds + 1 < _MOST_ROUNDS) & (found.evaluations + found.products < budget)
+        going = (
+            changed & (rounds + 1 < _MOST_ROUNDS) & (found.evaluations + found.products < budget)
+        )
         return found, gained + share * (2 - share) * face.decrement, onward, rounds + 1, going
 
     empty = empty_model(grad, noise)

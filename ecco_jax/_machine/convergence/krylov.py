@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from ecco_jax._flags import on
-from ecco_jax._machine.convergence.hessian import Site
 from ecco_jax._machine.convergence.model import Model, along, empty_model
+from ecco_jax._machine.convergence.site import Site
 from ecco_jax._numerics.box import zeroed
 from ecco_jax._numerics.devices import scan
 from ecco_jax._numerics.krylov import Iterate, conjugate_gradients
+from ecco_jax._numerics.pseudoinverse import ROUNDING
 from ecco_jax._numerics.tree import PyTree, dot, finite, max_abs, scramble, select, sums, where
 
 # The length of the random part of the first residual, beside the gradient's.
@@ -35,60 +35,53 @@ def krylov_model(
 ) -> Model:
     """The model in the variables that are not `held`, within a `budget` of work."""
     add, noise, product = optax.tree.add_scale, site.noise.level, site.linearize(site.point.x)
-    draws = jax.tree.map(lambda draw: 2 * draw - 1, scramble(grad, 0))
-    empty, exact = empty_model(grad, noise), site.objective.twice_differentiable()
+    eps, exact = site.objective.precision.value, site.objective.twice_differentiable()
+    resolution, size = ROUNDING * eps if exact else eps**0.5, max_abs(site.sizes)
+    goal, empty = _UNLUCKY * _RANDOM_SHARE**2 / optax.tree.size(grad), empty_model(grad, noise)
 
-    eps = site.objective.precision.value
-    resolution = 8 * eps if exact else eps**0.5
-    size = max_abs(site.sizes)
+    def scaled(vector: PyTree) -> PyTree:
+        return zeroed(held, precondition(vector))
 
     def mixed(total: PyTree, share: Array) -> tuple[PyTree, None]:
+        draws = jax.tree.map(lambda draw: 2 * draw - 1, scramble(grad, 0))
         vector = zeroed(held, select(share == 1, grad, draws))
         vector = finite(jax.tree.map(lambda leaf: leaf / max_abs(vector), vector))
-        image = zeroed(held, precondition(vector))
+        image = scaled(vector)
         return add(total, finite(share * jax.lax.rsqrt(dot(vector, image))), (vector, image)), None
 
-    def visit(carry: tuple[Model, Array], now: Iterate) -> tuple[tuple, PyTree, Array]:
-        found, stiffest = carry
-        reach = max_abs(now.direction) / size
-        unit = jax.tree.map(lambda leaf: leaf / reach, now.direction)
-        image, tries = site.difference(unit, product(unit), jnp.ones_like(reach))
-        image = finite(image)
+    def visit(carry: tuple, now: Iterate) -> tuple[tuple, PyTree, Array]:
+        (found, stiffest, lowest), length = carry, max_abs(now.direction) / size
+        unit = jax.tree.map(lambda leaf: leaf / length, now.direction)
+        image, tries = site.mended(unit, product(unit), jnp.ones_like(length))
+        image, norm = finite(image), now.norm / length / length
         curvature, slope = sums(
             optax.tree.mul(unit, image),
             jax.tree.map(lambda g, p, s, y: g * p + s * y, grad, unit, found.step, image),
         )
-        norm = now.norm / reach / reach
+        # Curvature that is lost beside the stiffest is raised, or x would run off along it.
         stiffest = jnp.maximum(stiffest, jnp.abs(curvature) / norm)
         floor = resolution * stiffest * norm
         trusted = jnp.abs(curvature) >= floor
-        length, gain, probe = along(slope, jnp.where(trusted, curvature, floor), trusted, noise)
-        fall = where(trusted, -curvature * probe * probe / 2, 0.0)
-        steepest = fall > found.fall * 1.01
+        move, gain, probe = along(slope, jnp.where(trusted, curvature, floor), trusted, noise)
+        steepest = trusted & (curvature < lowest)
+        probes = add(found.probe, where(lowest < 0, 0.0, probe), unit)
         found = Model(
-            step=add(found.step, length, unit),
+            step=add(found.step, move, unit),
             decrement=found.decrement + gain,
-            fall=jnp.maximum(found.fall, fall),
-            grad_change=found.grad_change if held is None else add(found.grad_change, length, image),
-            probe=add(optax.tree.scale(~steepest, found.probe), probe * (steepest | (found.fall == 0)), unit),
+            grad_change=found.grad_change if held is None else add(found.grad_change, move, image),
+            probe=select(steepest, optax.tree.scale(probe, unit), probes),
             complete=found.complete & (curvature > 0),
             evaluations=found.evaluations + tries,
-            products=found.products + exact,
+            products=found.products + int(exact),
         )
-        return (found, stiffest), zeroed(held, image), curvature * reach
+        carry = found, stiffest, jnp.where(steepest, curvature, lowest)
+        return carry, zeroed(held, image), curvature * length
 
-    def converged(found: Model, now: Iterate) -> Array:
-        # What is left could not gain more than the noise, even along the softest direction.
-        rest = now.power * found.decrement <= resolution * noise
-        return (now.power <= _UNLUCKY * _RANDOM_SHARE**2 / optax.tree.size(grad)) & (rest | ~on("rest"))
+    def going(carry: tuple, now: Iterate) -> Array:
+        affordable = carry[0].evaluations + carry[0].products < budget
+        return affordable & (now.power > goal) & jnp.isfinite(now.power)
 
-    def going(carry: tuple[Model, Array], now: Iterate) -> Array:
-        found = carry[0]
-        affordable = found.evaluations + found.products < budget
-        return affordable & (now.power > 0) & jnp.isfinite(now.power) & ~converged(found, now) & (found.complete | on("through"))
-
-    start = scan(mixed, (empty.step,) * 2, jnp.array([1, _RANDOM_SHARE], noise.dtype))[0]
-    (found, _), end = conjugate_gradients(
-        visit, going, (empty, empty.fall), lambda vector: zeroed(held, precondition(vector)), *start
-    )
-    return found._replace(complete=found.complete & converged(found, end))
+    first = scan(mixed, (empty.step,) * 2, jnp.array([1, _RANDOM_SHARE], noise.dtype))[0]
+    start = empty, empty.decrement, empty.decrement
+    (found, *_), end = conjugate_gradients(visit, going, start, scaled, *first)
+    return found._replace(complete=found.complete & (end.power <= goal))

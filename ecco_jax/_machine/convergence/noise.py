@@ -30,6 +30,7 @@ class Noise(NamedTuple):
 
     level: Array
     rounding: Array
+    rise: Array
     nearby: PyTree
     evaluations: Array
 
@@ -57,12 +58,18 @@ def measure_noise(objective: Objective, point: Point, least: Array, most: Array)
         deviation = jnp.abs(change - expected)
         rounding = jnp.maximum(noise.rounding, finite(energy) / _ROUNDINGS_SQUARED)
         level = jnp.maximum(noise.level, jnp.where(deviation <= most, deviation, 0))
-        noise = Noise(jnp.maximum(level, rounding), rounding, new.x, noise.evaluations + 1)
+        noise = Noise(
+            jnp.maximum(level, rounding),
+            rounding,
+            jnp.fmin(noise.rise, new.value - point.value).astype(level.dtype),
+            new.x,
+            noise.evaluations + 1,
+        )
         idle = (change == 0) & (energy == 0) & (length > 0) & (_GROWTH * abs(multiple) < longest)
         # Every second move is the last one reversed, so that no two samples coincide.
         multiple *= jnp.where(idle, -_GROWTH, -jnp.ones_like(multiple))
         return noise, new.value, new_grad, multiple, jnp.where(idle, 0, samples + 1)
 
-    noise = Noise(least, jnp.zeros_like(least), point.x, jnp.int32(0))
+    noise = Noise(least, jnp.zeros_like(least), least + jnp.inf, point.x, jnp.int32(0))
     start = noise, point.value, whole_gradient(point), jnp.ones_like(least), jnp.int32(0)
     return while_loop(lambda carry: carry[-1] < _SAMPLES, sample, start)[0]

@@ -6,12 +6,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from ecco_jax._flags import on
-from ecco_jax._machine.convergence.hessian import Site
 from ecco_jax._machine.convergence.model import Model
+from ecco_jax._machine.convergence.site import Site
 from ecco_jax._machine.status import Cause, first_status
 from ecco_jax._numerics.devices import while_loop
-from ecco_jax._numerics.tree import select, sums, where
+from ecco_jax._numerics.tree import dot, select, sums, where
 from ecco_jax._problem.objective import Point, whole_gradient
 
 # A change of f is real once it is this many times the noise.
@@ -19,9 +18,9 @@ SIGNIFICANT = 8
 _NEWTON, _AHEAD, _BEHIND, _END = range(4)
 # A trial that fails is shortened this many times, and at most this often: by 1e-12 in all.
 _SHRINK, _MOST_TRIES = 4, 20
-# A gradient may be NaN on a bound alone. Then this share of the step is tried, as an interior-point
-# method would.
-_OFF_BOUND = 0.995
+# A step may end just where f is not finite, as on a bound. Then this share of it is tried, as an
+# interior-point method would.
+_OFF_EDGE = 0.995
 # f is a parabola along a step if it follows the slopes at both ends to one part in this many.
 _AGREEMENT = 16
 
@@ -32,7 +31,7 @@ class Search(NamedTuple):
     Attributes:
         point: A lower point, if `drop` is positive; or else the end of a `confirmed` step.
         drop: How much lower it is; 0 unless f and the slopes agree that it is significant.
-        confirmed: Newton's step removed most of the slope, which shows far less than f can.
+        confirmed: Newton's step removed half of the slope, which can show where f shows nothing.
         cause: Why that step failed, if it did.
         evaluations: The work.
     """
@@ -45,7 +44,8 @@ class Search(NamedTuple):
 
 
 def search_lower(site: Site, model: Model, most_rise: Array, last: Array) -> Search:
-    """The first lower point. A confirmed step may raise f by `most_rise`."""
+    """The first lower point. A confirmed step may raise f by `most_rise`, and ends the search
+    unless this may be the `last` one."""
     objective, point, noise = site.objective, site.point, site.noise.level
 
     def attempt(carry: tuple) -> tuple:
@@ -55,28 +55,25 @@ def search_lower(site: Site, model: Model, most_rise: Array, last: Array) -> Sea
         move = optax.tree.scale(jnp.where(leg == _BEHIND, -share, share), move)
         new = objective.at(objective.moved(point.x, move))
         step = optax.tree.sub(new.x, point.x)
-        grads = whole_gradient(point), whole_gradient(new), new.grad
-        # A variable that a bound has stopped has no slope `left` to lose.
-        slopes = sums(*(optax.tree.mul(grad, step) for grad in grads[: 2 + (objective.box is not None)]))
-        slope, end_slope, left = slopes[0], slopes[1], slopes[-1]
+        slope, end_slope = sums(*(optax.tree.mul(whole_gradient(p), step) for p in (point, new)))
         change = (new.value - point.value).astype(slope.dtype)
         misfit = change - (slope + end_slope) / 2
-        valid, drop = jnp.isfinite(misfit), jnp.maximum(-misfit, 0) * -1 - change
-        # Rounding grows with the distance.
-        far = site.reach(step)
-        least = noise * jnp.maximum(SIGNIFICANT, far * on("far"))
-        lower = valid & (drop > jnp.where(on("agree"), jnp.clip(_AGREEMENT * jnp.abs(misfit), SIGNIFICANT * noise, least), least))
-        confirmed = newton & (share >= _OFF_BOUND) & (change <= most_rise) & (slope < 0)
-        confirmed &= (jnp.abs(left) <= -slope / 2 + site.noise.rounding) & ((far < 1) | ~on("confnear"))
+        valid, drop = jnp.isfinite(misfit), jnp.minimum(misfit, 0) - change
 
+        # Rounding grows with the distance, so a far drop must be large, or be that of a parabola.
+        least = jnp.minimum(noise * site.reach(step), _AGREEMENT * jnp.abs(misfit))
+        lower = valid & (drop > jnp.maximum(least, SIGNIFICANT * noise))
+        # A variable that a bound has stopped has no slope left to lose.
+        left = end_slope if objective.box is None else dot(new.grad, step)
+        confirmed = newton & (share >= _OFF_EDGE) & (slope < 0) & (change <= most_rise)
+        confirmed &= jnp.abs(left) <= -slope / 2 + site.noise.rounding
         # A shorter step may do if the parabola with these slopes dips enough, or f is no parabola.
         dip = jnp.where(end_slope > 0, slope * (slope / (end_slope - slope)) / 2, -slope)
         hidden = where(_AGREEMENT * jnp.abs(misfit) < change, 0.0, jnp.abs(misfit) / _SHRINK)
-        hope = jnp.where(newton & on("steep"), jnp.minimum(-slope, dip + hidden), where(slope < 0, dip, 0.0) + hidden)
-        hope += where(newton | ~on("fall"), 0.0, model.fall * share * share)
-        again = ~valid | (hope > SIGNIFICANT * noise)
+        again = ~valid | (where(slope < 0, dip, 0.0) + hidden > SIGNIFICANT * noise)
+
         cause = _cause_of(change, slope, end_slope)
-        telling = newton & (share < _OFF_BOUND) & (again | (cause == Cause.MISMATCH))
+        telling = newton & (share < _OFF_EDGE) & (~valid | (-slope > SIGNIFICANT * noise))
         found = Search(
             point=select(lower | confirmed, new, found.point),
             drop=jnp.where(lower, drop, 0),
@@ -85,10 +82,9 @@ def search_lower(site: Site, model: Model, most_rise: Array, last: Array) -> Sea
             evaluations=found.evaluations + 1,
         )
         again &= (tries + 1 < _MOST_TRIES) & ~confirmed
-        off_bound = (objective.box is not None) & newton & ~valid & (tries == 0)
-        share = where(again, where(off_bound, _OFF_BOUND, share / _SHRINK), 1.0)
-        leg = jnp.where(lower | confirmed & ~last, _END, leg + (~again).astype(jnp.int32))
-        return found, leg, jnp.where(again, tries + 1, 0), share
+        share = where(newton & ~valid & (tries == 0), _OFF_EDGE, share / _SHRINK)
+        leg = jnp.where(lower | confirmed & ~last, _END, jnp.where(again, leg, leg + 1))
+        return found, leg, jnp.where(again, tries + 1, 0), where(again, share, 1.0)
 
     none, zero = jnp.int32(0), jnp.zeros_like(noise)
     found = Search(point, zero, jnp.array(False), jnp.int32(Cause.NARROW), none)
