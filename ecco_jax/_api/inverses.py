@@ -115,8 +115,11 @@ def _iterative(
             usable, length = (bend > 0) & jnp.isfinite(bend) & ~flat, now.power / bend
             x, residual = add(x, length, now.direction), add(now.residual, -length, bent)
             size = squared_size(residual, units)
-            *kept, least = select(usable & (size < least), (x, residual, size), (*best[:2], least))
-            best = Solved(*kept, finished=~usable | (size <= eps**_SQUARED_GOAL * start))
+            better = usable & (size < least)
+            best, least = select(
+                better, (best._replace(x=x, residual=residual), size), (best, least)
+            )
+            best = best._replace(finished=~usable | (size <= eps**_SQUARED_GOAL * start))
             return (x, best, least, stiffest, products + 1), bent, bend
 
         def going(found: tuple, _: Iterate) -> Array:

@@ -63,7 +63,7 @@ def solve(request: Request, x0: PyTree, options: Options) -> Solution:
 
 
 def _on_one_device(leaf: Any) -> bool:
-    """Whether `leaf` is at hand. Processes that share an array would each time their own stretches."""
+    """Whether `leaf` is at hand. Processes that share an array would time stretches apart."""
     if isinstance(leaf, jax.core.Tracer):
         return False
     return not isinstance(leaf, Array) or len(leaf.sharding.device_set) == 1

@@ -4,18 +4,25 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from ecco_jax._numerics.tree import maxima, sums
 from ecco_jax._parts.protocols import Proposal, Trial
 from ecco_jax._problem.objective import Point, Precision, whole_gradient
 
+# A change of f is quiet within this many roundings of f, or this many if the slopes belie it.
+_QUIET, _BELIED = 10, 1000
+# A leap shows as a fall of f by this many times the slope, beyond this many roundings of x.
+_LEAP, _LEAP_NOISE = 1.001, 1e3
+# f has climbed if it rose by these shares of itself and of its first value.
+_CLIMB, _CLIMB_OF_START = 1e-2, 1e-6
+# The end of a step is blurred if rounding x costs this many times as much there.
+_BLUR = 1e4
 # This share of f is the later half of its digits in float64. Float32 has none so far out.
 _LATER_DIGITS = 1e-8
 
 
-def _roundings(precision: Precision, value: Array, multiple: int = 10) -> Array:
+def _roundings(precision: Precision, value: Array, multiple: int = _QUIET) -> Array:
     """A few roundings of f. The cap matters only in half precision."""
     return min(multiple * precision.value, precision.value**0.5) * jnp.abs(value)
 
@@ -32,7 +39,6 @@ class Measures(NamedTuple):
     quiet: Array
     grad_norm: Array
     size: Array
-    variables: int
 
 
 def measure(
@@ -61,7 +67,7 @@ def measure(
     short = stride < max(jax.tree.leaves(precision.x)) ** (-2 / 3)
     inconsistent = short & (jnp.abs(change) > 2 * jnp.maximum(jnp.abs(slope), jnp.abs(end_slope)))
     quiet = jnp.abs(change) <= jnp.where(
-        inconsistent, _roundings(precision, height, 1000), _roundings(precision, height)
+        inconsistent, _roundings(precision, height, _BELIED), _roundings(precision, height)
     )
     change = jnp.where(quiet, (slope + end_slope) / 2, change)
     # The end slope is finite only if every entry of x and of the gradient is.
@@ -69,7 +75,7 @@ def measure(
     trial = Trial(
         time_step, valid, change, slope, end_slope, resolution, proposal.error, proposal.predicted
     )
-    return Measures(trial, stride, quiet, grad_norm, size, optax.tree.size(step))
+    return Measures(trial, stride, quiet, grad_norm, size)
 
 
 def by_slopes(precision: Precision, grad_norm: Array, old: Point, measures: Measures) -> Measures:
@@ -99,8 +105,10 @@ def leapt(precision: Precision, old: Point, new: Point, trial: Trial) -> Array:
     Then f has fallen by more than the slope at either end allows. Beyond a long leap that is too
     slight to see, so a step that does not bend up may not go far past zero either.
     """
-    noise = 1e3 * trial.resolution + _roundings(precision, old.value).astype(trial.change.dtype)
-    hidden = trial.change < 1.001 * jnp.minimum(trial.slope, trial.end_slope) - noise
+    noise = _LEAP_NOISE * trial.resolution + _roundings(precision, old.value).astype(
+        trial.change.dtype
+    )
+    hidden = trial.change < _LEAP * jnp.minimum(trial.slope, trial.end_slope) - noise
 
     def across(g: Array, x: Array, end: Array) -> Array:
         return jnp.where((jnp.sign(x) * end < -2 * jnp.abs(x)), g * (end - x), 0)
@@ -114,7 +122,7 @@ def climbed(negligible: Array, old: Point, trial: Trial) -> Array:
     """Whether f rose by much, on a wall so steep that a stepper would take that for rounding."""
     height = jnp.abs(old.value).astype(trial.change.dtype)
     start = negligible / float(jnp.finfo(height.dtype).eps) ** 2
-    much = jnp.maximum(height / 100, 1e-6 * start)
+    much = jnp.maximum(_CLIMB * height, _CLIMB_OF_START * start)
     return (trial.change > much) & (trial.change <= trial.resolution)
 
 
@@ -125,4 +133,4 @@ def blurred(precision: Precision, old: Point, new: Point, trial: Trial) -> Array
     """
     (resolution,) = sums(precision.rounding(new))
     before = trial.resolution + precision.value * jnp.abs(old.value).astype(resolution.dtype)
-    return resolution > jnp.maximum(1e4 * before, -trial.slope)
+    return resolution > jnp.maximum(_BLUR * before, -trial.slope)

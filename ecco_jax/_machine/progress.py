@@ -18,8 +18,7 @@ _FIRST_PERIOD, _LEAST_STEPS = 400, 6
 _WORTHWHILE = 3e-4
 # and more than this share of what the one before did, so that no end is in sight.
 _CONVERGING = 0.2
-# A smooth f may yet leave a plateau, so it is held to that only after this much work. By then one
-# with kinks is held to ten times that.
+# A smooth f may yet leave a plateau, so it is held to that only after this much work.
 _LONG = 30_000
 # Where f dwindles to zero every gain is a fair share of it. After that much work, a period must
 # also gain this share of the whole descent, or more in float32.
@@ -92,9 +91,7 @@ class Progress(NamedTuple):
     def required(self, value: Array, negligible: Array, work: Array, smooth: Array | bool) -> Array:
         """The least gain that pays for a period, where f is `value` after this much `work`."""
         height, effort = jnp.abs(value), jnp.square(work.astype(value.dtype) / _LONG)
-        share = _WORTHWHILE * jnp.where(
-            smooth, jnp.minimum(effort, 1), clip(10 * jnp.sqrt(effort), 1.0, 100.0)
-        )
+        share = _WORTHWHILE * jnp.where(smooth, jnp.minimum(effort, 1), 1)
         least = max(_DWINDLED, 100 * float(jnp.finfo(value.dtype).eps)) * effort
         dwindled = jnp.minimum(least * jnp.minimum(self.descent, 1), 3 * height) + negligible
         return jnp.maximum(

@@ -6,7 +6,6 @@ gains have sunk into the noise, when nothing makes progress, or when progress is
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -19,9 +18,14 @@ from ecco_jax._numerics.tree import clip, max_abs
 from ecco_jax._parts.protocols import Scalar, shortest
 from ecco_jax._problem.objective import Point, Precision
 
+# A search that is longer than this is stuck. EATSS needs hundreds of trials to cross many decades.
 MAX_TRIALS = 2000
-# Up to this many variables the check forms a Hessian, which costs no more than a Krylov check.
-DENSE_LIMIT = 64
+# Progress must show within this many steps, plus one in this many of those so far.
+_PATIENCE, _PATIENCE_SHARE = 6, 8
+# A slope or a max|g| that keeps this share of itself has hardly changed.
+_UNCHANGED = 0.9
+# -f or x is unbounded at this many times its start, or at this power of the largest number.
+_FAR, _FAR_POWER = 1e50, 0.45
 # A rise of more than this share of `Progress.most_noise` is more likely a ripple of f than noise.
 SLIGHT_RISE = 1e-2
 
@@ -77,14 +81,9 @@ def start_monitor(precision: Precision, point: Point, nit: Array, work: Array) -
         length=zero,
         last_decrement=zero + jnp.inf,
         negligible=float(info.eps) ** 2 * jnp.minimum(height, 1),
-        horizon=jnp.minimum(_far(size.dtype) * size, float(info.max) / 1e3),
+        horizon=jnp.minimum(min(float(info.max) ** _FAR_POWER, _FAR) * size, float(info.max) / 1e3),
         progress=start_progress(precision, point, work, request),
     )
-
-
-def _far(dtype: jnp.dtype) -> float:
-    """How many times its start -f or x must grow to count as unbounded."""
-    return min(float(jnp.finfo(dtype).max) ** 0.45, 1e50)
 
 
 def refreshed(monitor: Monitor, nit: Array) -> Monitor:
@@ -99,8 +98,7 @@ def answered(monitor: Monitor) -> Monitor:
 
 
 def _deadline(nit: Array) -> Array:
-    # A method that has needed many steps is given longer to show progress.
-    return nit + 6 + (nit >> 3)
+    return nit + _PATIENCE + nit // _PATIENCE_SHARE
 
 
 def start_status(point: Point, limits: Limits) -> Array:
@@ -131,15 +129,12 @@ def observe(
 
     `too_long` says that the stepper measured the step and wants a shorter one.
     """
-    trial, stride, quiet, grad_norm, size, _ = measures
+    trial, stride, quiet, grad_norm, size = measures
     value = value.astype(size.dtype)
     moved = accept & trial.valid
-    eps = min(jax.tree.leaves(precision.x))
-    slight = quiet | (stride <= min(max(16, 1e-10 / eps), eps ** (-2 / 3) / 32))
     # A step that hardly changed the slope was short because of Δt, not because x has arrived.
-    straight = trial.end_slope < 0.9 * jnp.minimum(trial.slope, 0)
-    lower = grad_norm < 0.9 * monitor.grad_norm
-    advanced = moved & (~slight | lower)
+    straight = trial.end_slope < _UNCHANGED * jnp.minimum(trial.slope, 0)
+    advanced = moved & (~quiet | (grad_norm < _UNCHANGED * monitor.grad_norm))
     # While Δt grows unchecked the clock stands still. A wrong gradient would reset it for ever.
     growing = moved & straight & (monitor.trials == 0)
     deadline = jnp.where(advanced, _deadline(nit), monitor.deadline + growing.astype(jnp.int32))
@@ -154,7 +149,6 @@ def observe(
         progress = progress.credited(jnp.where(moved, -trial.change, 0))
         required = progress.required(value, monitor.negligible, work, smooth=False)
         progress, creeping = progress.reviewed(required, work)
-        stuck |= moved & (grad_norm == 0)
         requests = [
             (creeping, Request.CREEPING),
             (stuck, Request.STUCK),
@@ -193,10 +187,10 @@ def _settled(
     floor = vanished(monitor.negligible) + jnp.where(short, monitor.negligible, 0)
     level = precision.value * jnp.abs(value) * share + trial.resolution + floor
     gain = jnp.abs(trial.change)
-    if measures.variables > DENSE_LIMIT:
-        # The check may be partial, so one small step is not enough to call for it.
+    if trial.predicted is None:
+        # Without a model, one small step may be chance.
         gain = jnp.maximum(gain, progress.last_gain)
-    elif trial.predicted is not None:
+    else:
         # If the next step's gain will be lost in the noise, the check's own Newton step will do.
         gain *= clip(gain / progress.last_gain, precision.value**0.5, 1.0)
     # f rose though the slopes at both ends say that it fell, so its noise is more than was thought.

@@ -100,8 +100,10 @@ def solve_shifted(
         definite, length = (stiffness > 0) & jnp.isfinite(stiffness), now.power / stiffness
         # Directions are conjugate in H + shift Z, so xᵀH p = -shift xᵀZ p, and that is `cross`.
         curvature = result.curvature + length * (length * bend - 2 * shift * cross)
-        onward = select(definite, (add(result.x, length, now.direction), curvature), result[:2])
-        result = Solved(*onward, products=result.products + 1, definite=definite)
+        x, curvature = select(
+            definite, (add(result.x, length, now.direction), curvature), result[:2]
+        )
+        result = Solved(x, curvature, result.products + 1, definite)
         return (result, charge, cross + length * stored), add(bent, shift, charge), stiffness
 
     def going(found: tuple, now: Iterate) -> Array:

@@ -40,7 +40,7 @@ def solve(
     start, advance = _stage(x0.size, functions.eps, functions.second_order, skeleton, types)
     run, nit = start(functions, x0, settings), 0
     if functions.differences.noise is not None:
-        run = _informed(run, functions.descent(x0), functions.differences.noise)
+        run = _informed(run, np.float64(functions.descent(x0)), functions.differences.noise)
     x: np.ndarray | Array = x0
     while np.asarray(run.status) == Status.RUNNING:
         run, x = advance(functions, run, settings, np.int32(1 if watch else _ALL_STEPS))
@@ -50,13 +50,13 @@ def solve(
     return np.array(x), Status(int(np.asarray(run.status))), nit
 
 
-def _informed(run: Run, descent: float, noise: float) -> Run:
+def _informed(run: Run, descent: Any, noise: float) -> Run:
     """`run`, as the rest of a solve that has made this `descent`, on an f with this `noise`."""
 
     def inform(node: Any) -> Any:
         if not isinstance(node, Monitor):
             return node
-        progress = node.progress._replace(descent=np.float64(descent))
+        progress = node.progress._replace(descent=descent)
         return node._replace(
             negligible=np.maximum(np.asarray(node.negligible), noise), progress=progress
         )

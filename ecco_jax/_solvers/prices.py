@@ -17,8 +17,8 @@ _MOST_STORED = 2**23
 _SPARSE_PRODUCT = 3
 # A quasi-Newton step takes about as long as this many of those multiplications, for each variable.
 _CHEAP_STEP = 50
-# Such steps go first, for as long as this many factorisations would take, if that is enough steps to
-# solve a well-conditioned problem. Gauss-Newton's JᵀJ is seldom one, so there it must be far more.
+# Such steps go first, for as long as this many factorisations would take, if that is enough steps
+# for a well-conditioned problem. Gauss-Newton's JᵀJ is seldom one, so there it must be far more.
 _FACTORISATIONS, _WORTH_TRYING, _WORTH_TRYING_ON_SQUARES = 8, 80, 1000
 # Most sparse solves take fewer steps than this.
 _SPARSE_STEPS = 100

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from ecco_jax import _flags, _format
+from ecco_jax import _format
 from ecco_jax._machine import stopping
 from ecco_jax._machine.convergence.check import Checked, check_convergence
 from ecco_jax._machine.progress import Request
@@ -118,8 +118,6 @@ class Relay:
         return own._replace(integrator=()) if self._is_transient(index) else own
 
     def advance(self, objective: Objective, run: Run, limits: Limits, until: Array) -> Run:
-        _flags.current = limits.flags
-
         def lap(run: Run) -> Run:
             for index in range(len(self.methods)) if self.alone is None else [self.alone]:
                 run = self._run_stage(index, objective, run, limits, until)
@@ -220,7 +218,7 @@ class Relay:
     def _preconditioner(
         self, objective: Objective, run: Run, held: PyTree | None
     ) -> Callable[[PyTree], PyTree]:
-        """The last method's factor, if it has one and took the latest step; else the first's Z⁻¹."""
+        """The last method's factor, if it has one and has the turn; else the first's Z⁻¹."""
         (stage, _, parts, _), index = run.memory, len(self.methods) - 1
         control = functools.partial(self.methods[0].control.apply, parts[0].control)
         method, own = self.methods[index], parts[index]
@@ -236,7 +234,7 @@ class Relay:
             None if held is None else ravel_pytree(held)[0],
         )
         # A factor on the host is not made for a right-hand side of zeros.
-        rhs = jnp.ones_like(flat) * (stage == index)
+        rhs = where(stage == index, jnp.ones_like(flat), 0.0)
         factor = method.integrator.own_factor(flow, own.integrator, own.time_step, still, rhs)
         if factor is None:
             return control

@@ -1,4 +1,4 @@
-"""The implicit step on the curvature that was read from f: Gauss-Newton's JᵀW J, plus the rest S."""
+"""The implicit step on the curvature read from f: Gauss-Newton's JᵀW J, plus the rest S."""
 
 import functools
 from collections.abc import Callable
@@ -20,7 +20,7 @@ from ecco_jax._problem.reading.lifting import joined
 from ecco_jax._problem.reading.sparsity import Curvature, Sparsity
 from ecco_jax.integrators._circuits import Separate, Whole
 from ecco_jax.integrators._local import MOST_MENDS, faded, reinforced
-from ecco_jax.integrators._step import Step, System
+from ecco_jax.integrators._step import Step, System, dense_factor
 
 # Gauss-Newton gives way to the full Hessian after this many steps in a row that each remove less
 # than the first share of the sum of squares. It returns after one that removes the second.
@@ -148,13 +148,13 @@ class GaussNewton(Step):
             whole = dense.times(self._columns[0], self._columns[1].T) + rest
 
         def factor(held: Array | None, rhs: Array) -> Factor:
+            matrix = grounded(held, whole)
             if self._columns is None:
-                solve = functools.partial(
-                    dense.cholesky_solve, dense.cholesky(grounded(held, whole))[0]
-                )
-            else:
-                free = (zeroed(held if held is None else held[:, None], a) for a in self._columns)
-                solve = squares.solver(grounded(held, whole), grounded(held, rest), *free, ~exact)
+                return dense_factor(matrix, rhs)
+            columns, weighted = (
+                zeroed(held if held is None else held[:, None], a) for a in self._columns
+            )
+            solve = squares.solver(matrix, grounded(held, rest), columns, weighted, ~exact)
             return Factor(solve(rhs), jnp.array(True), solve)
 
         return System(lambda: functools.partial(dense.times, whole), factor)

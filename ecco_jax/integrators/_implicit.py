@@ -25,7 +25,7 @@ from ecco_jax._parts.traits import Feature, Traits
 from ecco_jax._problem.objective import whole_gradient
 from ecco_jax.integrators._circuits import Whole
 from ecco_jax.integrators._diodes import Model, Settled, settle
-from ecco_jax.integrators._step import Step, System, damping_of
+from ecco_jax.integrators._step import Step, System, damping_of, dense_factor
 
 
 @_format.stored_as(_format.Dense)
@@ -82,8 +82,7 @@ class DenseImplicit:
         self, flow: Flow, state: DenseState, time_step: Array, held: Array | None, rhs: Array
     ) -> Factor:
         matrix = state.hessian + dense.diagonal(damping_of(flow, time_step)[0])
-        lower, definite = dense.cholesky(grounded(held, matrix))
-        return Factor(rhs, definite, functools.partial(dense.cholesky_solve, lower))
+        return dense_factor(grounded(held, matrix), rhs)
 
     def propose(self, flow: Flow, state: DenseState, time_step: Array) -> Proposal:
         objective, point = flow.objective, flow.point
@@ -95,7 +94,7 @@ class DenseImplicit:
         hessian = when(state.stale, refresh, state.hessian)
         system, products = (
             functools.partial(self._system, hessian),
-            state.stale * jnp.int32(len(hessian)),
+            state.stale.astype(jnp.int32) * len(hessian),
         )
         step = Step(
             flow, system, Whole(), time_step, products=products, indefinite=state.indefinite

@@ -1,5 +1,6 @@
 """The implicit step (Z/Δt + H) s = -g, by a factor of that matrix, dense or sparse."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from ecco_jax._numerics import dense
 from ecco_jax._numerics.box import zeroed
 from ecco_jax._numerics.sparse.entries import Factor
 from ecco_jax._numerics.tree import PyTree, clip, scramble, where
@@ -33,6 +35,13 @@ class System(NamedTuple):
     product: Callable[[], Callable[[Array], Array]]
     factor: Callable[..., Factor]
     sparse: bool = False
+
+
+def dense_factor(matrix: Array, rhs: Array) -> Factor:
+    """By Cholesky's method. The solution is NaN unless `matrix` is positive definite."""
+    lower, definite = dense.cholesky(matrix)
+    solve = functools.partial(dense.cholesky_solve, lower)
+    return Factor(solve(rhs), definite, solve)
 
 
 def damping_of(flow: Flow, time_step: Array) -> tuple[Array, Array]:

@@ -78,7 +78,9 @@ class Factored:
         held: Array | None,
         rhs: Array,
     ) -> Factor | None:
-        return self.sparsity and _refactored(flow, self.sparsity, state[1], time_step, held, rhs)
+        if self.sparsity is None:
+            return None
+        return _refactored(flow, self.sparsity, state[1], time_step, held, rhs)
 
     def propose(self, flow: Flow, state: tuple[Course, Stamp | None], time_step: Array) -> Proposal:
         (course, stamp), objective = state, flow.objective

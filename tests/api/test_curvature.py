@@ -10,7 +10,7 @@ from jax.scipy.special import xlogy
 
 import ecco_jax as ecco
 from ecco_jax import Status
-from ecco_jax._machine.stopping import DENSE_LIMIT
+from ecco_jax._machine.convergence.check import DENSE_LIMIT
 
 
 def slow(*values):

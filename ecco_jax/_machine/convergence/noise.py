@@ -25,8 +25,15 @@ _GROWTH, _LONGEST = 16, 2e-3
 
 
 class Noise(NamedTuple):
-    """The noise `level` of f; the part of it that comes from `rounding` x; the last point that was
-    sampled, `nearby`; and the `evaluations`."""
+    """The noise of f at one point.
+
+    Attributes:
+        level: The whole of it.
+        rounding: How much f rises when x is rounded, at a minimum.
+        rise: The least rise of f over the moves.
+        nearby: x after the last move.
+        evaluations: The work.
+    """
 
     level: Array
     rounding: Array
@@ -58,13 +65,8 @@ def measure_noise(objective: Objective, point: Point, least: Array, most: Array)
         deviation = jnp.abs(change - expected)
         rounding = jnp.maximum(noise.rounding, finite(energy) / _ROUNDINGS_SQUARED)
         level = jnp.maximum(noise.level, jnp.where(deviation <= most, deviation, 0))
-        noise = Noise(
-            jnp.maximum(level, rounding),
-            rounding,
-            jnp.fmin(noise.rise, new.value - point.value).astype(level.dtype),
-            new.x,
-            noise.evaluations + 1,
-        )
+        rise = jnp.fmin(noise.rise, (new.value - point.value).astype(level.dtype))
+        noise = Noise(jnp.maximum(level, rounding), rounding, rise, new.x, noise.evaluations + 1)
         idle = (change == 0) & (energy == 0) & (length > 0) & (_GROWTH * abs(multiple) < longest)
         # Every second move is the last one reversed, so that no two samples coincide.
         multiple *= jnp.where(idle, -_GROWTH, -jnp.ones_like(multiple))

@@ -45,7 +45,7 @@ class Site(NamedTuple):
         return lambda vector: optax.tree.scale(jnp.nan, vector)
 
     def mended(self, vector: PyTree, image: PyTree, reach: Array) -> tuple[PyTree, Array]:
-        """`image` if it is finite, or else H v by a difference of gradients; and the evaluations."""
+        """`image` if it is finite, or else H v by a difference of gradients; and its work."""
         objective, point, noise = self.objective, self.point, self.noise
         grad, eps = whole_gradient(point), max(jax.tree.leaves(objective.precision.x))
         aim = jnp.maximum(_ENERGY * noise.level, eps ** (2 * _FIRST_STEP - 2) * noise.rounding)
