@@ -47,9 +47,15 @@ def solve(request: Request, x0: PyTree, options: Options) -> Solution:
     if request.program.alone or not all(map(_on_one_device, leaves)):
         return _whole(request, x0, options)
     request, x0 = jax.tree.map(_placed, (request, x0))
-    pace, solution = request.program.kept.setdefault(Pace, Pace()), None
+    # A later call of the program begins at its last pace, unless a bar is to move from the start.
+    pace, solution = (
+        Pace() if options.progress else request.program.kept.setdefault(Pace, Pace()),
+        None,
+    )
     run, stage = _start(request, x0, options)
     with Bar() as bar:
+        if options.progress:
+            bar.show(summary_of(run))
         while (number := np.asarray(stage).item()) != _ENDED:
             if solution is not None:
                 pace.end()

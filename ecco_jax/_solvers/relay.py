@@ -42,12 +42,13 @@ class RelayMemory(NamedTuple):
 class Relay:
     """One method, or a cheap and a dear one that take turns by a `rota`.
 
-    Each has its own loop, because `vmap` would run both arms of a branch.
-    The dear one keeps a dense Hessian only while its loop runs, so that a solve which never gets
-    that far does not pay for one.
-    Unless f is `signed` it is known to be a sum of squares, which cannot fall without limit.
-    What is `retired` is stored as a second method's parts and its turn, and never read.
-    With a method `alone`, only its loop is compiled.
+    Each has its own loop, because `vmap` would run both arms of a branch. The dear one keeps a
+    dense Hessian only while its loop runs, so a solve that never gets that far pays for none.
+
+    Attributes:
+        signed: f is not known to be a sum of squares, so it may fall without limit.
+        retired: What is stored as a second method's parts and its turn, and never read.
+        alone: The one method whose loop is compiled, if not all are.
     """
 
     methods: tuple[Assembly, ...]
@@ -220,31 +221,25 @@ class Relay:
     ) -> Callable[[PyTree], PyTree]:
         """The last method's factor, if it has one and has the turn; else the first's Z⁻¹."""
         (stage, _, parts, _), index = run.memory, len(self.methods) - 1
-        control = functools.partial(self.methods[0].control.apply, parts[0].control)
         method, own = self.methods[index], parts[index]
-        if (
-            not isinstance(method.integrator, Factoring)
-            or self._is_transient(index)
-            or self.alone not in (None, index)
-        ):
+        control = functools.partial(self.methods[0].control.apply, parts[0].control)
+        at_hand = self.alone in (None, index) and not self._is_transient(index)
+        if not (at_hand and isinstance(method.integrator, Factoring)):
             return control
+        flow = Flow(objective, method.control, own.control, run.point)
         flat, unravel = ravel_pytree(run.point.x)
-        flow, still = (
-            Flow(objective, method.control, own.control, run.point),
-            None if held is None else ravel_pytree(held)[0],
-        )
+        held = None if held is None else ravel_pytree(held)[0]
         # A factor on the host is not made for a right-hand side of zeros.
         rhs = where(stage == index, jnp.ones_like(flat), 0.0)
-        factor = method.integrator.own_factor(flow, own.integrator, own.time_step, still, rhs)
+        factor = method.integrator.own_factor(flow, own.integrator, own.time_step, held, rhs)
         if factor is None:
             return control
-        if self.alone is not None or self.rota is None:
-            control = functools.partial(method.control.apply, own.control)
+        otherwise = flow.apply if self.alone == index else control
         usable = (stage == index) & jnp.all(factor.passive)
 
         def precondition(vector: PyTree) -> PyTree:
             solved = factor.solve(where(usable, ravel_pytree(vector)[0], 0.0))
-            return select(usable, unravel(solved), control(vector))
+            return select(usable, unravel(solved), otherwise(vector))
 
         return precondition
 

@@ -28,5 +28,5 @@ def test_a_second_process_compiles_nothing_though_its_data_differ(tmp_path):
         command = [sys.executable, "-c", PROGRAM, str(tmp_path), amplitude]
         return subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
 
-    assert run("3") == ["0", "1", "3.0"]
-    assert run("5") == ["1", "0", "5.0"]
+    assert run("3") == ["0", "2", "3.0"]  # The start, and the loop.
+    assert run("5") == ["2", "0", "5.0"]

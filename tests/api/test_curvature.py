@@ -153,3 +153,55 @@ def test_a_check_that_max_evals_cuts_short_claims_nothing():
     assert ecco.minimize(fun, x0, method="quasi_newton", max_evals=3).status == Status.MAX_STEPS
     sol = ecco.minimize(fun, x0, method="quasi_newton", max_evals=10_000)
     assert sol.success and abs(sol.x[0]) == pytest.approx(0.1, rel=1e-3)
+
+
+def test_nor_does_one_by_differences_of_gradients():
+    def fun(x):
+        root = jnp.abs(0 * x.sum()) ** 1.5  # Its Hessian is NaN.
+        return jnp.sum((x[1:] - 1) ** 2 * np.geomspace(1, 100, 199)) - x[0] ** 2 / 50 + root
+
+    sol = ecco.minimize(fun, np.r_[0.0, np.ones(199)], method="quasi_newton", max_evals=8)
+    assert sol.status == Status.MAX_STEPS
+
+
+@pytest.mark.parametrize(("method", "size"), [("auto", 2000), slow("implicit", 200)])
+def test_a_methods_own_factor_completes_the_check_of_a_stiff_chain(method, size):
+    fun = lambda x: jnp.sum(jnp.diff(x, prepend=0.0, append=1.0) ** 2) + 1e-6 * jnp.sum(x**4)
+    with jax.enable_x64(True):
+        sol = ecco.minimize(fun, np.zeros(size), method=method)
+    assert sol.success and "partial" not in sol.message
+
+
+def test_a_curved_valley_that_float32_cannot_follow_is_seldom_a_success():
+    """The model of NIST's Bennett5. Its soft curvature changes with each rounding of x."""
+    t, rng = np.linspace(7.4, 12.3, 150), np.random.default_rng(0)
+    errors = lambda b, y: b[0] * (b[1] + t) ** (-1 / b[2]) - y
+    y = np.float32(errors([-2523.5, 46.74, 0.9322], 0) + 0.002 * rng.normal(size=t.size))
+    exact = scipy.optimize.least_squares(errors, [-2523.5, 46.74, 0.9322], args=(y,), gtol=1e-15)
+    starts = [-1600, 45, 0.85] * np.exp(0.05 * rng.normal(size=(40, 3)))
+    sols = jax.vmap(lambda b: ecco.least_squares(errors, b, (y,)))(np.float32(starts))
+    costs = np.array([np.sum(errors(b, y) ** 2) / 2 for b in np.float64(sols.x)])
+    short = costs > 1.02 * exact.cost
+    assert short.sum() > 10 and np.sum(short & sols.success) <= short.sum() / 4
+
+
+def test_a_plateau_that_curves_down_is_no_success():
+    t = np.linspace(400, 500, 35)
+    errors = lambda b, y: b[0] / b[1] * jnp.exp(-0.5 * ((t - b[2]) / b[1]) ** 2) - y
+    y = errors(np.array([1.55, 4.1, 451.5]), 0)
+    starts = np.float32([[1, 8, centre] for centre in np.linspace(515, 535, 21)])
+    sols = jax.vmap(lambda b: ecco.least_squares(errors, b, (y,)))(starts)
+    assert not np.any(sols.success & (sols.fun > 1e-6))
+
+
+@pytest.mark.parametrize("size", [30, slow(100)])
+def test_a_saddle_is_left_though_x_has_never_been_large(size):
+    """Euler's column under 1.5 times its critical load, from a shape that is nearly straight."""
+
+    def fun(angles):
+        bending = jnp.sum(jnp.diff(angles, prepend=0.0) ** 2) * size / 2
+        return bending + 1.5 * np.pi**2 / 4 * jnp.mean(jnp.cos(angles))
+
+    for rng in map(np.random.default_rng, range(8)):
+        sol = ecco.minimize(fun, 1e-4 * rng.normal(size=size), method="quasi_newton")
+        assert sol.success and abs(sol.x[-1]) > 1

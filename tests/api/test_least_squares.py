@@ -77,7 +77,11 @@ once_only.defvjp(lambda x: (jnp.sin(x), x), lambda x, g: (jax.pure_callback(np.c
             300,
             "dense matrix product.*turns with dense",
         ),
-        (lambda x: jnp.sum(jnp.cosh(jnp.cumsum(x))), 3000, "cumsum couples.*with matrix-free"),
+        (
+            lambda x: jnp.sum(jnp.cosh(jnp.cumsum(x))),
+            3000,
+            "cumsum couples.*steps +quasi-Newton steps$",
+        ),
         (lambda x: jnp.sum(jnp.cosh(x[:, None] - x[None])), 1000, "pairs every variable"),
         (lambda x: jnp.sum(jnp.cosh(jnp.kron(x[:20], x[20:]))), 40, "products or more"),
         (lambda x: jnp.sum(once_only(x) ** 2), 30, "differentiate fun twice.*quasi-Newton steps$"),

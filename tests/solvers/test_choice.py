@@ -42,7 +42,7 @@ def network(x):
         (repulsion, 60, "fully coupled quasi-Newton steps"),
         (regression(3000), 300, "fully coupled quasi-Newton steps"),
         (regression(400), 300, "turns with dense implicit steps"),
-        (network, 400, "turns with matrix-free implicit steps"),
+        (network, 400, "steps      quasi-Newton steps"),
     ],
 )
 def test_the_plan_follows_the_cost(fun, size, steps):
@@ -116,3 +116,14 @@ def test_dear_steps_that_gain_more_keep_their_turn():
     sol = ecco.minimize(lambda x: jnp.sum((matrix.T @ (x - 1)) ** 2), np.zeros(200))
     assert sol.success and sol.nfev < 2000
     np.testing.assert_allclose(sol.x, 1, atol=1e-6)
+
+
+def test_a_mesh_that_quasi_newton_steps_solve_sooner_is_not_factored():
+    def denoise(u, image):
+        variation = sum(jnp.sum(jnp.sqrt(jnp.diff(u, axis=k) ** 2 + 1e-3)) for k in (0, 1))
+        return jnp.sum((u - image) ** 2) + 0.2 * variation
+
+    image = np.tri(128) + 0.1 * np.random.default_rng(0).normal(size=(128, 128))
+    assert ecco.explain(denoise, image, (image,)).endswith("turns with sparse implicit steps")
+    sol = ecco.minimize(denoise, image, (image,), gtol=1e-5)
+    assert sol.success and sol.nhev == 0

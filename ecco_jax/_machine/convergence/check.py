@@ -129,11 +129,13 @@ def check_convergence(
         due=work + cost + jnp.where(moved, cost, work) // _WORK_SHARE,
         cause=cause,
     )
+    # The method is left as it is, with its factor, until a run of confirmed steps is over.
+    restart = (moved | jnp.isfinite(monitor.last_decrement)) & ~converging
     monitor = select(moved, refreshed(monitor, run.nit), monitor)._replace(
         last_decrement=where(converging, model.decrement, jnp.inf), progress=progress
     )
     running = (status == Status.RUNNING) & finished
-    return Checked(run, monitor, restart=running & moved, stuck=running & stuck)
+    return Checked(run, monitor, restart=running & restart, stuck=running & stuck)
 
 
 def _model(site: Site, preconditioner: Preconditioner, budget: Array) -> Model:

@@ -1,0 +1,45 @@
+"""The rules on when steps stop for a check, each on an input that needs it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import ecco_jax as ecco
+from ecco_jax import Status
+
+
+def test_a_falling_gradient_is_progress_where_f_shows_none():
+    fun = lambda x: 1e15 + jnp.sum(jnp.geomspace(1, 100, 10) * x**2)
+    sol = ecco.minimize(fun, np.full(10, 0.01), method="gradient_flow", gtol=1e-9)
+    assert sol.success and sol.nit > 100
+
+
+def test_so_is_a_step_that_is_still_growing():
+    sol = ecco.minimize(lambda x: 1 + (x - 1) ** 2, 1e-40, method="quasi_newton", gtol=1e-9)
+    assert sol.success and sol.nit > 20
+
+
+def test_a_smooth_solve_may_creep_for_a_while():
+    """The first steps gain all but a millionth of the descent, and the rest take thousands."""
+    fun = lambda x: 1e3 + 1e3 * jnp.exp(-(x[0] ** 2)) + 1e-3 * ecco.problems.rosenbrock(x[1:])
+    sol = ecco.minimize(fun, np.r_[1.0, np.full(300, -1.0)], method="quasi_newton")
+    assert sol.success and sol.nfev > 1000 and sol.fun < 1e3 + 5e-3
+
+
+def test_a_solve_whose_f_dwindles_to_zero_ends():
+    rng = np.random.default_rng(0)
+    inputs = rng.normal(size=(100, 2))
+    fun = lambda p: jnp.mean((jnp.tanh(inputs @ p[0]) @ p[1] - np.sin(inputs.sum(1))) ** 2)
+    x0 = [rng.normal(size=(2, 30)), rng.normal(size=30) / 5]
+    sol = ecco.minimize(fun, x0, method="quasi_newton", max_steps=100_000)
+    assert sol.status == Status.STALLED and "slowly" in sol.message and sol.fun < 1e-7
+
+
+def test_the_gradient_of_an_inner_solver_is_followed_though_f_rises():
+    def fun(x, bias):
+        return jnp.sum(jnp.cosh(jnp.arange(1, 4) * (x - 1))) + jax.lax.stop_gradient(bias * x.sum())
+
+    for bias in 1e-3, -1e-3:
+        sol = ecco.minimize(fun, np.array([0, 2, 0.5]), (bias,), method="gradient_flow")
+        assert sol.success
+        np.testing.assert_allclose(sol.x, 1, atol=1e-7)
