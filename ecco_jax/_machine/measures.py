@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from ecco_jax._numerics.tree import maxima, sums
@@ -39,6 +40,7 @@ class Measures(NamedTuple):
     quiet: Array
     grad_norm: Array
     size: Array
+    variables: int
 
 
 def measure(
@@ -75,7 +77,7 @@ def measure(
     trial = Trial(
         time_step, valid, change, slope, end_slope, resolution, proposal.error, proposal.predicted
     )
-    return Measures(trial, stride, quiet, grad_norm, size)
+    return Measures(trial, stride, quiet, grad_norm, size, optax.tree.size(step))
 
 
 def by_slopes(precision: Precision, grad_norm: Array, old: Point, measures: Measures) -> Measures:

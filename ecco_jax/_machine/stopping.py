@@ -20,6 +20,8 @@ from ecco_jax._problem.objective import Point, Precision
 
 # A search that is longer than this is stuck. EATSS needs hundreds of trials to cross many decades.
 MAX_TRIALS = 2000
+# Up to this many variables the check forms a Hessian, which costs no more than a Krylov check.
+DENSE_LIMIT = 64
 # Progress must show within this many steps, plus one in this many of those so far.
 _PATIENCE, _PATIENCE_SHARE = 6, 8
 # A slope or a max|g| that keeps this share of itself has hardly changed.
@@ -129,7 +131,7 @@ def observe(
 
     `too_long` says that the stepper measured the step and wants a shorter one.
     """
-    trial, stride, quiet, grad_norm, size = measures
+    trial, stride, quiet, grad_norm, size, _ = measures
     value = value.astype(size.dtype)
     moved = accept & trial.valid
     # A step that hardly changed the slope was short because of Δt, not because x has arrived.
@@ -187,10 +189,10 @@ def _settled(
     floor = vanished(monitor.negligible) + jnp.where(short, monitor.negligible, 0)
     level = precision.value * jnp.abs(value) * share + trial.resolution + floor
     gain = jnp.abs(trial.change)
-    if trial.predicted is None:
-        # Without a model, one small step may be chance.
+    if measures.variables > DENSE_LIMIT:
+        # The check may be partial, so one small step is not enough to call for it.
         gain = jnp.maximum(gain, progress.last_gain)
-    else:
+    elif trial.predicted is not None:
         # If the next step's gain will be lost in the noise, the check's own Newton step will do.
         gain *= clip(gain / progress.last_gain, precision.value**0.5, 1.0)
     # f rose though the slopes at both ends say that it fell, so its noise is more than was thought.

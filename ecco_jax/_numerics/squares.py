@@ -5,13 +5,16 @@ single precision, and of hard ones in double. Gram-Schmidt on the columns of J d
 slower, so it is the fallback.
 """
 
+import functools
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ecco_jax._numerics import dense
 from ecco_jax._numerics.devices import scan, seldom
+from ecco_jax._numerics.rows import project
 from ecco_jax._numerics.tree import where
 
 # With more variables than this, a pass over J for each is much slower than one product.
@@ -21,15 +24,15 @@ _SPOILT = 0.03
 
 
 def solver(
-    whole: Array, rest: Array, columns: Array, weighted: Array, definite: Array
+    whole: Array, rest: Array, columns: list[Array], weighted: list[Array], definite: Array
 ) -> Callable[[Array], Array]:
     """The map from b to `whole`⁻¹ b, which is NaN unless that is positive definite.
 
     Args:
         whole: JᵀW J + `rest`, as it was formed.
         rest: M.
-        columns: Jᵀ.
-        weighted: (W J)ᵀ.
+        columns: Those of J, as a stack of arrays for each array of r.
+        weighted: Those of W J.
         definite: The matrix should be definite, so that only rounding can make it seem otherwise.
     """
     inverse = dense.small_inverse(whole)
@@ -43,20 +46,23 @@ def solver(
     return lambda rhs: dense.times(dense.times(right, rhs), left)
 
 
-def _conjugated(columns: Array, weighted: Array, matrix: Array) -> tuple[Array, Array]:
+def _conjugated(columns: list[Array], weighted: list[Array], matrix: Array) -> tuple[Array, Array]:
     """Rows L and R such that the inverse of JᵀW J + `matrix` is LᵀR, by modified Gram-Schmidt."""
-    count = len(matrix)
     # Each variable gets a unit in which its column is near 1, so that no square leaves the range.
-    size = jnp.maximum(jnp.max(jnp.abs(columns), axis=1), jnp.sqrt(jnp.abs(jnp.diagonal(matrix))))
-    parts = dense.diagonal(jnp.ones_like(size)), columns, matrix, weighted
-    table = jnp.concatenate(parts, axis=1) / size[:, None]
-    half = table.shape[1] // 2
+    tops = (jnp.max(jnp.abs(a), axis=range(1, a.ndim), initial=0) for a in columns)
+    size = functools.reduce(jnp.maximum, tops, jnp.sqrt(jnp.abs(jnp.diagonal(matrix))))
+    rows = (dense.diagonal(jnp.ones_like(size)), columns), (matrix, weighted)
 
-    def sweep(table: Array, place: Array) -> tuple[Array, tuple[Array, Array]]:
-        row = dense.entry(table, place)
-        inner = dense.times(table[:, :half], row[half:])
+    def each(numbers: Array, stack: Array) -> Array:
+        return jnp.expand_dims(numbers, range(1, stack.ndim))
+
+    def sweep(rows: tuple, place: Array) -> tuple[tuple, tuple[Array, Array]]:
+        row = jax.tree.map(lambda stack: dense.entry(stack, place), rows)
+        inner = project(rows[0], row[1])
         pivot = dense.entry(inner, place)
         pivot = where(pivot > 0, pivot, jnp.nan)
-        return table - (inner / pivot)[:, None] * row[None], (row[:count], row[:count] / pivot)
+        rows = jax.tree.map(lambda a, b: a - each(inner / pivot, a) * b[None], rows, row)
+        return rows, (row[0][0], row[0][0] / pivot)
 
-    return scan(sweep, table, jnp.arange(count, dtype=jnp.int32))[1]
+    rows = jax.tree.map(lambda stack: stack / each(size, stack), rows)
+    return scan(sweep, rows, jnp.arange(len(matrix), dtype=jnp.int32))[1]

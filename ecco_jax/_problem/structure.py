@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 from ecco_jax._numerics.dense import diagonal
 from ecco_jax._numerics.devices import vary, varying_axes, when
 from ecco_jax._numerics.sparse.choice import TooLarge
-from ecco_jax._numerics.tree import PyTree, dtype_of, finite
+from ecco_jax._numerics.tree import PyTree, dtype_of, explicitly_sharded, finite
 from ecco_jax._problem import forward
 from ecco_jax._problem.partition import filled
 from ecco_jax._problem.reading.lifting import joined
@@ -21,6 +21,11 @@ from ecco_jax._problem.reading.program import PLAIN_CALLS, Program, Unreadable
 from ecco_jax._problem.reading.sparsity import Curvature, Sparsity
 from ecco_jax._problem.reading.terms import Terms, Values
 from ecco_jax._problem.traced import can_lower
+
+
+def raveled(arrays: list[Array]) -> list[Array]:
+    """Each array as a vector, unless its type says that it is split."""
+    return [array if explicitly_sharded(array) else array.ravel() for array in arrays]
 
 
 class Reading:
@@ -117,13 +122,15 @@ class Expansion:
         transposed = jax.linear_transpose(self.jacobian, self._x)
         return transposed(self.terms.weigh(self.weights, changes))[0]
 
-    def columns(self) -> tuple[Array, Array]:
-        """Jᵀ and (W J)ᵀ as dense matrices, with zeros for whatever is not finite."""
-        flat, unravel = ravel_pytree(self._x)
-        jacobian, units = self.jacobian, vary(diagonal(jnp.ones_like(flat)), varying_axes(flat))
-        images = finite(jax.vmap(lambda unit: jacobian(unravel(unit)))(units))
-        weighted = jax.vmap(lambda image: joined(self.terms.weigh(self.weights, image)))(images)
-        return jax.vmap(joined)(images), weighted
+    def columns(self) -> tuple[list[Array], list[Array]]:
+        """The columns of J and of W J, as stacks of `raveled` r. What is not finite counts as 0."""
+        (flat, unravel), jacobian = ravel_pytree(self._x), self.jacobian
+
+        def column(unit: Array) -> tuple[list[Array], list[Array]]:
+            image = finite(jacobian(unravel(unit)))
+            return raveled(image), raveled(self.terms.weigh(self.weights, image))
+
+        return jax.vmap(column)(vary(diagonal(jnp.ones_like(flat)), varying_axes(flat)))
 
     def loads(self, exact: Sequence[Array]) -> list[Array]:
         """W r where `exact`, which has an entry for each array of r, and zero elsewhere."""

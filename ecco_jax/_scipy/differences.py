@@ -174,13 +174,21 @@ class Differences:
             noise = float(np.max(np.abs(rises - basis @ np.linalg.lstsq(basis, rises)[0])))
         return dataclasses.replace(finer, noise=noise)
 
-    def can_show(self, x: np.ndarray, gtol: float | None) -> bool:
-        """Whether rounding leaves them within `gtol`; or by default, whether f changes at all."""
-        value = self.fun(x)
-        stencils = [self.resolved(x, value, k) for k in np.flatnonzero(self.room(x) > 0).tolist()]
+    def can_show(self, x: np.ndarray, gtol: float | None, fallen: bool) -> bool:
+        """Whether f is smooth at `x`, and rounding leaves differences within `gtol`.
+
+        By default f need only change at all, unless it is known to have `fallen`.
+        """
+        value, free = self.fun(x), np.flatnonzero(self.room(x) > 0).tolist()
+        noise, stencils = self.noise_at(value), [self.resolved(x, value, k) for k in free]
+        for index, near in zip(free, stencils, strict=True):
+            # At a kink the two sides' slopes cancel, and the curvature halves as the step doubles.
+            far = self.stencil(x, value, index, 2 * near.step)
+            if far.bend < 0.75 * near.bend - 4 * noise / near.step / near.step:
+                return False
         if gtol is None:
-            return not stencils or any(each.ahead or each.behind for each in stencils)
-        return all(self.noise_at(value) <= gtol * each.step for each in stencils)
+            return fallen or not free or any(each.ahead or each.behind for each in stencils)
+        return all(noise <= gtol * each.step for each in stencils)
 
     def noise_at(self, value: float) -> float:
         """How far f may be off where it is `value`."""

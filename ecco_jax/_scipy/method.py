@@ -178,7 +178,7 @@ def _solve_by_differences(
     left = limits._replace(max_steps=limits.max_steps - nit)
     x, status, steps = _solve_nearby(functions, x, method, left, watch)
     gtol = None if limits.gtol is None else float(limits.gtol)
-    fell = gtol is None and functions.value(x) < start
-    if status == Status.CONVERGED and not (fell or functions.differences.can_show(x, gtol)):
+    fallen = functions.value(x) < start
+    if status == Status.CONVERGED and not functions.differences.can_show(x, gtol, fallen):
         status = Status.STALLED
     return x, status, nit + steps

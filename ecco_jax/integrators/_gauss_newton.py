@@ -13,11 +13,12 @@ from ecco_jax import _format
 from ecco_jax._numerics import dense, squares
 from ecco_jax._numerics.box import grounded, shorted, zeroed
 from ecco_jax._numerics.devices import when
+from ecco_jax._numerics.rows import combine, project
 from ecco_jax._numerics.sparse.entries import Factor
-from ecco_jax._numerics.tree import finite
+from ecco_jax._numerics.tree import finite, select
 from ecco_jax._parts.protocols import Flow
-from ecco_jax._problem.reading.lifting import joined
 from ecco_jax._problem.reading.sparsity import Curvature, Sparsity
+from ecco_jax._problem.structure import raveled
 from ecco_jax.integrators._circuits import Separate, Whole
 from ecco_jax.integrators._local import MOST_MENDS, faded, reinforced
 from ecco_jax.integrators._step import Step, System, dense_factor
@@ -145,15 +146,16 @@ class GaussNewton(Step):
         if self._columns is None:
             whole = finite(dense.matrix_of(here.gauss_newton(), x)) + rest
         else:
-            whole = dense.times(self._columns[0], self._columns[1].T) + rest
+            whole = jax.vmap(project, (None, 0))(*self._columns) + rest
 
         def factor(held: Array | None, rhs: Array) -> Factor:
             matrix = grounded(held, whole)
             if self._columns is None:
                 return dense_factor(matrix, rhs)
-            columns, weighted = (
-                zeroed(held if held is None else held[:, None], a) for a in self._columns
-            )
+            columns, weighted = self._columns
+            if held is not None:
+                zeros = jax.tree.map(jnp.zeros_like, self._columns)
+                columns, weighted = jax.vmap(select)(held, zeros, self._columns)
             solve = squares.solver(matrix, grounded(held, rest), columns, weighted, ~exact)
             return Factor(solve(rhs), jnp.array(True), solve)
 
@@ -229,15 +231,16 @@ class GaussNewton(Step):
         here, columns = self._here, self._columns
         if columns is None:
             moves = here.jacobian(self.unravel(self.vector))
-            expected = list(map(jnp.add, here.values.residuals, moves))
+            start = here.values.residuals
         else:
-            expected = [joined(here.values.residuals) + dense.times(self.vector, columns[0])]
+            moves, start = combine(self.vector, columns[0]), raveled(here.values.residuals)
+        expected = list(map(jnp.add, start, moves))
 
         def correction(residuals: list[Array], wanted: Array) -> Array:
             if columns is None:
                 pull = ravel_pytree(here.pull(list(map(jnp.subtract, expected, residuals))))[0]
             else:
-                pull = dense.times(columns[1], expected[0] - joined(residuals))
+                pull = project(columns[1], list(map(jnp.subtract, expected, raveled(residuals))))
             pull = zeroed(self.held, jnp.where(self.circuits.spread(wanted), pull, 0))
             return zeroed(self.held, self.factor.solve(pull))
 

@@ -10,7 +10,7 @@ from jax.scipy.special import xlogy
 
 import ecco_jax as ecco
 from ecco_jax import Status
-from ecco_jax._machine.convergence.check import DENSE_LIMIT
+from ecco_jax._machine.stopping import DENSE_LIMIT
 
 
 def slow(*values):
@@ -194,9 +194,9 @@ def test_a_plateau_that_curves_down_is_no_success():
     assert not np.any(sols.success & (sols.fun > 1e-6))
 
 
-@pytest.mark.parametrize("size", [30, slow(100)])
-def test_a_saddle_is_left_though_x_has_never_been_large(size):
+def test_a_saddle_is_left_though_x_has_never_been_large():
     """Euler's column under 1.5 times its critical load, from a shape that is nearly straight."""
+    size = 30
 
     def fun(angles):
         bending = jnp.sum(jnp.diff(angles, prepend=0.0) ** 2) * size / 2

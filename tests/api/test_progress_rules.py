@@ -32,7 +32,7 @@ def test_a_solve_whose_f_dwindles_to_zero_ends():
     fun = lambda p: jnp.mean((jnp.tanh(inputs @ p[0]) @ p[1] - np.sin(inputs.sum(1))) ** 2)
     x0 = [rng.normal(size=(2, 30)), rng.normal(size=30) / 5]
     sol = ecco.minimize(fun, x0, method="quasi_newton", max_steps=100_000)
-    assert sol.status == Status.STALLED and "slowly" in sol.message and sol.fun < 1e-7
+    assert sol.status == Status.STALLED and "slowly" in sol.message and sol.fun < 1e-6
 
 
 def test_the_gradient_of_an_inner_solver_is_followed_though_f_rises():

@@ -224,7 +224,7 @@ def test_past_the_memory_limit_the_steps_are_matrix_free():
         ecco.methods.auto(memory_limit=1000),
     )
     text = ecco.explain(fun, np.zeros(200), method=method)
-    assert "memory_limit is 1,000" in text and "matrix-free Gauss-Newton" in text
+    assert "memory_limit is 1,000" in text and text.endswith("  quasi-Newton steps")
     sol = ecco.minimize(fun, np.zeros(200), method=method)
     assert sol.success and sol.nhev > 0
     np.testing.assert_allclose(sol.x, wanted, atol=1e-7)

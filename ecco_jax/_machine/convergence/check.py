@@ -20,13 +20,11 @@ from ecco_jax._machine.convergence.site import Site, site_at
 from ecco_jax._machine.progress import Request, resolved_share
 from ecco_jax._machine.run import Run, first_record, remember, work_left
 from ecco_jax._machine.status import Cause, Status, first_status
-from ecco_jax._machine.stopping import SLIGHT_RISE, Limits, Monitor, refreshed
+from ecco_jax._machine.stopping import DENSE_LIMIT, SLIGHT_RISE, Limits, Monitor, refreshed
 from ecco_jax._numerics.devices import on_several_devices
 from ecco_jax._numerics.tree import PyTree, explicitly_sharded, max_abs, select, where
 from ecco_jax._problem.objective import UNLIMITED, Objective, whole_gradient
 
-# Up to this many variables the check forms a Hessian, which costs no more than a Krylov check.
-DENSE_LIMIT = 64
 # A Krylov check may use this many products, or one in this many of the work so far if that is more.
 # The next check waits for the same share, so that checks never take most of a long solve.
 _LEAST_PRODUCTS, _WORK_SHARE = 64, 4
@@ -81,12 +79,12 @@ def check_convergence(
     small = model.decrement <= _CONFIRMED * noise.level
     # Where an inner solver makes f and its gradient disagree, the gradient is followed to its zero.
     most_rise = jnp.where(small, _MOST_RISE * noise.level, SLIGHT_RISE * progress.most_noise(value))
-    search = search_lower(site, model, most_rise, last=small)
+    contracting = model.decrement < monitor.last_decrement / _CONTRACTION
+    search = search_lower(site, model, most_rise, last=small | ~contracting)
 
     lower, may_step = search.drop > 0, may_step & (not fixed)
     # Slopes resolve more than f does, so Newton's steps go on for as long as they converge.
-    converging = may_step & search.confirmed
-    converging &= model.decrement < monitor.last_decrement / _CONTRACTION
+    converging = may_step & search.confirmed & contracting
     polished = _POLISHED * resolved_share(objective.precision, value, progress.descent)
     tolerance = where(converging, polished, _UNCONFIRMED) * noise.level
     close = model.decrement <= tolerance + SIGNIFICANT * noise.rounding
@@ -95,12 +93,14 @@ def check_convergence(
     funnel = signed & _in_funnel(site, monitor, value)
     status = first_status((funnel, Status.UNBOUNDED), (converged, Status.CONVERGED))
 
-    moved = may_step & lower | converging
+    creeping, stuck = progress.request == Request.CREEPING, progress.request == Request.STUCK
+    required = progress.required(value, monitor.negligible, work, search.cause != Cause.KINK)
+    # A method that still lowers f fast enough keeps to its own path.
+    wanted = converged | ~creeping | (progress.last_period < required)
+    moved, converging = wanted & (may_step & lower | converging), wanted & converging
     # Where f falls to zero along a flat direction, Newton's steps gain far more than damped ones.
     ahead = converging | moved & (search.drop > _LARGE_DROP * jnp.abs(value))
-    creeping, stuck = progress.request == Request.CREEPING, progress.request == Request.STUCK
     if not fixed:
-        required = progress.required(value, monitor.negligible, work, search.cause != Cause.KINK)
         too_slow = creeping & ~ahead & (progress.last_period + search.drop < required)
         stuck = too_slow | stuck & ~(lower | converging)
     cause = first_status(

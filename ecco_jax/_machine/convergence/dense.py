@@ -66,7 +66,7 @@ def dense_model(site: Site, grad: PyTree, held: PyTree | None) -> Model:
     )
     probes = where(steepest | ~jnp.any(steepest), probes, 0.0)
     # If that is clear at once, it is no minimum, even if no straight probe gets lower.
-    falls = where(steepest & (passes == 1), -pivots * probes * probes / 2, 0.0)
+    falls = where(steepest & (passes == 1) & (evaluations == 0), -pivots * probes * probes / 2, 0.0)
     return Model(
         step=unravel(times(lengths, basis)),
         decrement=jnp.sum(gains + falls),

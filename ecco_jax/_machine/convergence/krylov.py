@@ -24,6 +24,8 @@ from ecco_jax._numerics.tree import PyTree, dot, finite, max_abs, scramble, sele
 _RANDOM_SHARE = 0.03
 # A direction has less than this share of its expected power in a random vector 1 time in 40.
 _UNLUCKY = 1e-3
+# A decrement of this many times the noise is far from any tolerance.
+_CLEAR_GAIN = 1000
 
 
 def krylov_model(
@@ -78,8 +80,11 @@ def krylov_model(
         return carry, zeroed(held, image), curvature * length
 
     def going(carry: tuple, now: Iterate) -> Array:
-        affordable = carry[0].evaluations + carry[0].products < budget
-        return affordable & (now.power > goal) & jnp.isfinite(now.power)
+        found, _, lowest = carry
+        # Past negative curvature the steps can grow without end, so a clear gain is taken as it is.
+        enough = (lowest < 0) & (found.decrement > _CLEAR_GAIN * noise)
+        affordable = found.evaluations + found.products < budget
+        return affordable & ~enough & (now.power > goal) & jnp.isfinite(now.power)
 
     first = scan(mixed, (empty.step,) * 2, jnp.array([1, _RANDOM_SHARE], noise.dtype))[0]
     start = empty, empty.decrement, empty.decrement

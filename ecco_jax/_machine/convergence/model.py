@@ -56,7 +56,7 @@ def along(
     """
     steep, downhill = jnp.abs(slope), where(slope > 0, -1.0, jnp.ones_like(slope))
     farthest = float(jnp.finfo(slope.dtype).eps) ** _FARTHEST
-    length = jnp.fmin(steep / jnp.abs(curvature), farthest)
+    length = where(curvature == 0, 1.0, jnp.minimum(steep / jnp.abs(curvature), farthest))
     gain = steep * jnp.minimum(jnp.where(trusted, length, _DOUBT * length), 1) / 2
     wanted = trusted & (length < near) | (gain > noise)
     probe = jnp.sqrt(_PROBE_ENERGY * noise / jnp.abs(curvature))

@@ -18,9 +18,9 @@ SIGNIFICANT = 8
 _NEWTON, _AHEAD, _BEHIND, _END = range(4)
 # A trial that fails is shortened this many times, and at most this often: by 1e-12 in all.
 _SHRINK, _MOST_TRIES = 4, 20
-# A step may end just where f is not finite, as on a bound. Then this share of it is tried, as an
-# interior-point method would.
-_OFF_EDGE = 0.995
+# A gradient may be NaN on a bound alone. Then this share of the step is tried, as an interior-point
+# method would.
+_OFF_BOUND = 0.995
 # f is a parabola along a step if it follows the slopes at both ends to one part in this many.
 _AGREEMENT = 16
 
@@ -61,11 +61,14 @@ def search_lower(site: Site, model: Model, most_rise: Array, last: Array) -> Sea
         valid, drop = jnp.isfinite(misfit), jnp.minimum(misfit, 0) - change
 
         # Rounding grows with the distance, so a far drop must be large, or be that of a parabola.
-        least = jnp.minimum(noise * site.reach(step), _AGREEMENT * jnp.abs(misfit))
+        reach = site.reach(step)
+        least = jnp.minimum(noise * reach, _AGREEMENT * jnp.abs(misfit))
         lower = valid & (drop > jnp.maximum(least, SIGNIFICANT * noise))
         # A variable that a bound has stopped has no slope left to lose.
         left = end_slope if objective.box is None else dot(new.grad, step)
-        confirmed = newton & (share >= _OFF_EDGE) & (slope < 0) & (change <= most_rise)
+        confirmed = (
+            newton & (share >= _OFF_BOUND) & (reach < 1) & (slope < 0) & (change <= most_rise)
+        )
         confirmed &= jnp.abs(left) <= -slope / 2 + site.noise.rounding
         # A shorter step may do if the parabola with these slopes dips enough, or f is no parabola.
         dip = jnp.where(end_slope > 0, slope * (slope / (end_slope - slope)) / 2, -slope)
@@ -73,7 +76,11 @@ def search_lower(site: Site, model: Model, most_rise: Array, last: Array) -> Sea
         again = ~valid | (where(slope < 0, dip, 0.0) + hidden > SIGNIFICANT * noise)
 
         cause = _cause_of(change, slope, end_slope)
-        telling = newton & (share < _OFF_EDGE) & (~valid | (-slope > SIGNIFICANT * noise))
+        telling = (
+            newton
+            & (share < _OFF_BOUND)
+            & (~valid | (-slope > SIGNIFICANT * noise) | (cause == Cause.MISMATCH))
+        )
         found = Search(
             point=select(lower | confirmed, new, found.point),
             drop=jnp.where(lower, drop, 0),
@@ -82,13 +89,18 @@ def search_lower(site: Site, model: Model, most_rise: Array, last: Array) -> Sea
             evaluations=found.evaluations + 1,
         )
         again &= (tries + 1 < _MOST_TRIES) & ~confirmed
-        share = where(newton & ~valid & (tries == 0), _OFF_EDGE, share / _SHRINK)
+        on_bound = newton & ~valid & (tries == 0) & (objective.box is not None)
+        share = where(on_bound, _OFF_BOUND, share / _SHRINK)
         leg = jnp.where(lower | confirmed & ~last, _END, jnp.where(again, leg, leg + 1))
         return found, leg, jnp.where(again, tries + 1, 0), where(again, share, 1.0)
 
+    def going(carry: tuple) -> Array:
+        # XLA may compute `again` twice and round it both ways, so the total has its own limit.
+        return (carry[1] < _END) & (carry[0].evaluations < _END * _MOST_TRIES)
+
     none, zero = jnp.int32(0), jnp.zeros_like(noise)
     found = Search(point, zero, jnp.array(False), jnp.int32(Cause.NARROW), none)
-    return while_loop(lambda carry: carry[1] < _END, attempt, (found, none, none, zero + 1))[0]
+    return while_loop(going, attempt, (found, none, none, zero + 1))[0]
 
 
 def _cause_of(change: Array, slope: Array, end_slope: Array) -> Array:
