@@ -98,8 +98,8 @@ class Progress(NamedTuple):
             share * jnp.minimum(height, self.descent), jnp.minimum(dwindled, 1e-5 * self.descent)
         )
 
-    def reviewed(self, required: Array, work: Array) -> tuple["Progress", Array]:
-        """The progress with a new period, if this one is over; and whether the solve creeps."""
+    def reviewed(self, work: Array) -> tuple["Progress", Array]:
+        """The progress with a new period, if this one is over; and whether no end is in sight."""
         over = (work >= self.period_end) & (self.steps >= _LEAST_STEPS)
         endless = (self.period > _CONVERGING * self.last_period) | (self.period <= 0)
         progress = self._replace(
@@ -109,7 +109,7 @@ class Progress(NamedTuple):
             period=jnp.where(over, 0, self.period),
             last_period=jnp.where(over, self.period, self.last_period),
         )
-        return progress, over & endless & (self.period < required)
+        return progress, over & endless
 
 
 def start_progress(precision: Precision, point: Point, work: Array, request: Array) -> Progress:

@@ -22,6 +22,9 @@ from ecco_jax._problem.objective import Point, Precision
 MAX_TRIALS = 2000
 # Up to this many variables the check forms a Hessian, which costs no more than a Krylov check.
 DENSE_LIMIT = 64
+# A Krylov check may take one in this many of the work so far. The next check waits for the same
+# share, so that checks never take most of a long solve.
+WORK_SHARE = 4
 # Progress must show within this many steps, plus one in this many of those so far.
 _PATIENCE, _PATIENCE_SHARE = 6, 8
 # A slope or a max|g| that keeps this share of itself has hardly changed.
@@ -33,13 +36,22 @@ SLIGHT_RISE = 1e-2
 
 
 class Limits(NamedTuple):
-    """The user's limits and bounds. None turns one off; for `gtol` it selects the default test."""
+    """The user's limits and bounds. None turns one off; for `gtol` it selects the default test.
+
+    With a `reserve`, a long solve is to try the check's Newton step, even if there is a `gtol`.
+    """
 
     gtol: Scalar | None
     ftol: Scalar | None
     max_steps: int | Array
     max_evals: int | Array | None = None
     box: Box | None = None
+    reserve: bool = False
+
+    @property
+    def checked(self) -> bool:
+        """Whether the solve holds the check."""
+        return self.gtol is None or self.reserve
 
 
 @_format.stored_as(_format.Monitor, recheck="last_decrement", ledger="progress")
@@ -145,17 +157,19 @@ def observe(
     collapsed |= ~accept & (trial.time_step <= shortest(size.dtype))
     stuck = collapsed | (monitor.trials >= MAX_TRIALS) | (nit >= deadline)
 
-    progress, requests = monitor.progress, [(stuck, Request.STUCK)]
+    progress = monitor.progress
+    creeping: Array | bool = False
+    due: Array | bool = False
+    if limits.checked:
+        progress, endless = progress.credited(jnp.where(moved, -trial.change, 0)).reviewed(work)
+        # By now the check can afford a product for each variable, with which it ends a quadratic.
+        due = limits.reserve and endless & (work // WORK_SHARE >= measures.variables)
     if limits.gtol is None:
-        settled = _settled(precision, monitor, measures, value, moved, straight)
-        progress = progress.credited(jnp.where(moved, -trial.change, 0))
         required = progress.required(value, monitor.negligible, work, smooth=False)
-        progress, creeping = progress.reviewed(required, work)
-        requests = [
-            (creeping, Request.CREEPING),
-            (stuck, Request.STUCK),
-            (settled & (work >= progress.due), Request.SETTLED),
-        ]
+        creeping = endless & (progress.last_period < required)
+        settled = _settled(precision, monitor, measures, value, moved, straight)
+        due |= settled & (work >= progress.due)
+    requests = (creeping, Request.CREEPING), (stuck, Request.STUCK), (due, Request.SETTLED)
     small = False if limits.ftol is None else moved & ~stuck & (jnp.abs(trial.change) < limits.ftol)
     unbounded = moved & (trial.change < 0) & (jnp.maximum(-value, size) > monitor.horizon)
     status = first_status(

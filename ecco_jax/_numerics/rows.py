@@ -24,6 +24,17 @@ def project(rows: PyTree, vector: PyTree) -> Array:
     return total(jax.tree.leaves(jax.tree.map(leaf, rows, vector)))
 
 
+def gram(rows: PyTree, others: PyTree) -> Array:
+    """The inner product of each of `others` with each of `rows`."""
+
+    def leaf(a: Array, b: Array) -> Array:
+        sharding = jax.typeof(a).sharding.update(spec=()) if explicitly_sharded(a) else None
+        axes = [list(range(1, a.ndim))] * 2
+        return jnp.tensordot(a, b, axes, precision=_FULL, out_sharding=sharding)
+
+    return total(jax.tree.leaves(jax.tree.map(leaf, others, rows)))
+
+
 def combine(weights: Array, rows: PyTree) -> PyTree:
     """A weighted sum of the rows."""
     return jax.tree.map(lambda stack: jnp.tensordot(weights, stack, 1, precision=_FULL), rows)

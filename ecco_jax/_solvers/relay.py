@@ -47,7 +47,8 @@ class Relay:
 
     Attributes:
         signed: f is not known to be a sum of squares, so it may fall without limit.
-        retired: What is stored as a second method's parts and its turn, and never read.
+        retired: Given if the check's Newton step stands in for a second method. It is stored as
+            that method's parts and its turn, and never read.
         alone: The one method whose loop is compiled, if not all are.
     """
 
@@ -64,7 +65,7 @@ class Relay:
             for each in self.methods
         )
         if self.rota is None:
-            return first
+            return first + "; if slow, Newton's by conjugate gradients" * (self.retired is not None)
         if self.rota.dear_first:
             return f"{later[0]}; if those are slow, turns with {first}"
         return (
@@ -119,10 +120,12 @@ class Relay:
         return own._replace(integrator=()) if self._is_transient(index) else own
 
     def advance(self, objective: Objective, run: Run, limits: Limits, until: Array) -> Run:
+        limits = limits._replace(reserve=self.retired is not None)
+
         def lap(run: Run) -> Run:
             for index in range(len(self.methods)) if self.alone is None else [self.alone]:
                 run = self._run_stage(index, objective, run, limits, until)
-            if limits.gtol is None:
+            if limits.checked:
                 return self._hand_over(objective, *self._checked(objective, run, limits, until))
             monitor = run.memory.monitor
             stuck = (monitor.progress.request == Request.STUCK) & (run.status == Status.RUNNING)
@@ -133,11 +136,11 @@ class Relay:
             mine = self.alone is None or run.memory.stage == self.alone
             return may_continue(run, limits, until) & mine
 
-        if limits.gtol is not None:
+        if not limits.checked:
             # A state may have asked for a check before it was given a gtol.
             monitor = stopping.answered(run.memory.monitor)
             run = run._replace(memory=run.memory._replace(monitor=monitor))
-        if limits.gtol is not None and self.rota is None:
+        if not limits.checked and self.rota is None:
             return lap(run)
         # Every lap takes a step, starts a turn or ends the solve, so this loop is bounded too.
         return while_loop(going, lap, run)

@@ -13,7 +13,7 @@ from ecco_jax import _format
 from ecco_jax._numerics import dense, squares
 from ecco_jax._numerics.box import grounded, shorted, zeroed
 from ecco_jax._numerics.devices import when
-from ecco_jax._numerics.rows import combine, project
+from ecco_jax._numerics.rows import combine, gram, project
 from ecco_jax._numerics.sparse.entries import Factor
 from ecco_jax._numerics.tree import finite, select
 from ecco_jax._parts.protocols import Flow
@@ -146,7 +146,7 @@ class GaussNewton(Step):
         if self._columns is None:
             whole = finite(dense.matrix_of(here.gauss_newton(), x)) + rest
         else:
-            whole = jax.vmap(project, (None, 0))(*self._columns) + rest
+            whole = gram(*self._columns) + rest
 
         def factor(held: Array | None, rhs: Array) -> Factor:
             matrix = grounded(held, whole)

@@ -188,10 +188,14 @@ def test_a_curved_valley_that_float32_cannot_follow_is_seldom_a_success():
 def test_a_plateau_that_curves_down_is_no_success():
     t = np.linspace(400, 500, 35)
     errors = lambda b, y: b[0] / b[1] * jnp.exp(-0.5 * ((t - b[2]) / b[1]) ** 2) - y
-    y = errors(np.array([1.55, 4.1, 451.5]), 0)
+    y = errors(np.array([1.55, 4.1, 451.5]), 0) + 1e-4
     starts = np.float32([[1, 8, centre] for centre in np.linspace(515, 535, 21)])
     sols = jax.vmap(lambda b: ecco.least_squares(errors, b, (y,)))(starts)
-    assert not np.any(sols.success & (sols.fun > 1e-6))
+    with jax.enable_x64(True):
+        hessians = jax.vmap(jax.hessian(lambda b: jnp.sum(errors(b, y) ** 2)))(np.float64(sols.x))
+    for hessian in np.asarray(hessians)[np.asarray(sols.success)]:
+        units = np.sqrt(np.abs(np.diag(hessian))) + 1e-100
+        assert np.linalg.eigvalsh(hessian / units / units[:, None])[0] > -0.1
 
 
 def test_a_saddle_is_left_though_x_has_never_been_large():

@@ -31,8 +31,9 @@ def test_a_solve_whose_f_dwindles_to_zero_ends():
     inputs = rng.normal(size=(100, 2))
     fun = lambda p: jnp.mean((jnp.tanh(inputs @ p[0]) @ p[1] - np.sin(inputs.sum(1))) ** 2)
     x0 = [rng.normal(size=(2, 30)), rng.normal(size=30) / 5]
-    sol = ecco.minimize(fun, x0, method="quasi_newton", max_steps=100_000)
-    assert sol.status == Status.STALLED and "slowly" in sol.message and sol.fun < 1e-6
+    with jax.enable_x64(False):
+        sol = ecco.minimize(fun, x0, method="quasi_newton")
+    assert sol.status == Status.STALLED and "slowly" in sol.message and sol.fun < 1e-5
 
 
 def test_the_gradient_of_an_inner_solver_is_followed_though_f_rises():

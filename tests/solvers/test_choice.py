@@ -42,7 +42,7 @@ def network(x):
         (repulsion, 60, "fully coupled quasi-Newton steps"),
         (regression(3000), 300, "fully coupled quasi-Newton steps"),
         (regression(400), 300, "turns with dense implicit steps"),
-        (network, 400, "steps      quasi-Newton steps"),
+        (network, 400, "Newton's by conjugate gradients"),
     ],
 )
 def test_the_plan_follows_the_cost(fun, size, steps):

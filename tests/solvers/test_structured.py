@@ -224,10 +224,12 @@ def test_past_the_memory_limit_the_steps_are_matrix_free():
         ecco.methods.auto(memory_limit=1000),
     )
     text = ecco.explain(fun, np.zeros(200), method=method)
-    assert "memory_limit is 1,000" in text and text.endswith("  quasi-Newton steps")
+    assert "memory_limit is 1,000" in text and "by conjugate gradients" in text
     sol = ecco.minimize(fun, np.zeros(200), method=method)
     assert sol.success and sol.nhev > 0
     np.testing.assert_allclose(sol.x, wanted, atol=1e-7)
+    sol = ecco.minimize(fun, np.zeros(200), method=method, gtol=1e-5)
+    assert sol.success and sol.nhev > 0 and np.abs(sol.grad).max() <= 1e-5
 
 
 def test_init_and_step_take_the_steps_of_minimize():

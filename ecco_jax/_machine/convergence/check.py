@@ -20,14 +20,21 @@ from ecco_jax._machine.convergence.site import Site, site_at
 from ecco_jax._machine.progress import Request, resolved_share
 from ecco_jax._machine.run import Run, first_record, remember, work_left
 from ecco_jax._machine.status import Cause, Status, first_status
-from ecco_jax._machine.stopping import DENSE_LIMIT, SLIGHT_RISE, Limits, Monitor, refreshed
+from ecco_jax._machine.stopping import (
+    DENSE_LIMIT,
+    SLIGHT_RISE,
+    WORK_SHARE,
+    Limits,
+    Monitor,
+    refreshed,
+    start_status,
+)
 from ecco_jax._numerics.devices import on_several_devices
 from ecco_jax._numerics.tree import PyTree, explicitly_sharded, max_abs, select, where
 from ecco_jax._problem.objective import UNLIMITED, Objective, whole_gradient
 
-# A Krylov check may use this many products, or one in this many of the work so far if that is more.
-# The next check waits for the same share, so that checks never take most of a long solve.
-_LEAST_PRODUCTS, _WORK_SHARE = 64, 4
+# A Krylov check may use this many products, however little work there has been.
+_LEAST_PRODUCTS = 64
 # The largest decrement that counts as converged, in units of the noise, if the slopes confirm
 # Newton's step; and if they do not. Three samples can understate the noise by the second.
 _CONFIRMED, _UNCONFIRMED = 32, 4
@@ -74,7 +81,7 @@ def check_convergence(
     progress, work, left = monitor.progress, run.nfev + run.nhev, work_left(run, limits)
     site = site_at(objective, run.point, monitor)
     noise, value = site.noise, run.point.value.astype(site.noise.level.dtype)
-    budget = jnp.minimum(jnp.maximum(work // _WORK_SHARE, _LEAST_PRODUCTS), left)
+    budget = jnp.minimum(jnp.maximum(work // WORK_SHARE, _LEAST_PRODUCTS), left)
     model = _model(site, preconditioner, budget)
     small = model.decrement <= _CONFIRMED * noise.level
     # Where an inner solver makes f and its gradient disagree, the gradient is followed to its zero.
@@ -90,7 +97,8 @@ def check_convergence(
     close = model.decrement <= tolerance + SIGNIFICANT * noise.rounding
     finished = model.complete | (model.evaluations + model.products < left)
     converged = finished & ~lower & (close | small & search.confirmed & ~converging)
-    funnel = signed & _in_funnel(site, monitor, value)
+    converged &= limits.gtol is None
+    funnel = (signed and limits.gtol is None) & _in_funnel(site, monitor, value)
     status = first_status((funnel, Status.UNBOUNDED), (converged, Status.CONVERGED))
 
     creeping, stuck = progress.request == Request.CREEPING, progress.request == Request.STUCK
@@ -111,9 +119,12 @@ def check_convergence(
         (True, search.cause),
     )
 
+    point = select(moved, search.point, run.point)
+    if limits.gtol is not None:
+        status, cause = start_status(point, limits), progress.cause
     evaluations = noise.evaluations + model.evaluations + search.evaluations
     run = run._replace(
-        point=select(moved, search.point, run.point),
+        point=point,
         status=status,
         nit=run.nit + moved.astype(jnp.int32),
         nfev=run.nfev + evaluations,
@@ -126,7 +137,7 @@ def check_convergence(
         request=first_status(
             (again & creeping, Request.SETTLED), (again, progress.request), otherwise=Request.NONE
         ),
-        due=work + cost + jnp.where(moved, cost, work) // _WORK_SHARE,
+        due=work + cost + jnp.where(moved, cost, work) // WORK_SHARE,
         cause=cause,
     )
     # The method is left as it is, with its factor, until a run of confirmed steps is over.

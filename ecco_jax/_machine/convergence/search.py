@@ -90,7 +90,9 @@ def search_lower(site: Site, model: Model, most_rise: Array, last: Array) -> Sea
         )
         again &= (tries + 1 < _MOST_TRIES) & ~confirmed
         on_bound = newton & ~valid & (tries == 0) & (objective.box is not None)
-        share = where(on_bound, _OFF_BOUND, share / _SHRINK)
+        # An edge that is near gives no hint of where it lies, so it is sought by bisection.
+        shorter = jnp.where(valid | (reach > 1), share / _SHRINK, share / 2)
+        share = where(on_bound, _OFF_BOUND, shorter)
         leg = jnp.where(lower | confirmed & ~last, _END, jnp.where(again, leg, leg + 1))
         return found, leg, jnp.where(again, tries + 1, 0), where(again, share, 1.0)
 
