@@ -47,25 +47,23 @@ def solve(request: Request, x0: PyTree, options: Options) -> Solution:
     if request.program.alone or not all(map(_on_one_device, leaves)):
         return _whole(request, x0, options)
     request, x0 = jax.tree.map(_placed, (request, x0))
-    # A later call of the program begins at its last pace, unless a bar is to move from the start.
-    pace, solution = (
-        Pace() if options.progress else request.program.kept.setdefault(Pace, Pace()),
-        None,
-    )
-    run, stage = _start(request, x0, options)
+    # A later call begins at the last one's pace, unless a bar is to move from the start.
+    paces = {} if options.progress else request.program.kept
+    run, first = _start(request, x0, options)
+    following = np.asarray(first).item()
     with Bar() as bar:
         if options.progress:
             bar.show(summary_of(run))
-        while (number := np.asarray(stage).item()) != _ENDED:
-            if solution is not None:
-                pace.end()
-            run, stage, summary, solution = _stretch(
-                request, run, x0, pace.begin(), number, options
-            )
+        while True:
+            stage = following
+            pace = paces.setdefault((request.skeleton, stage), Pace())
+            run, then, summary, end = _stretch(request, run, x0, pace.begin(), stage, options)
             if summary is not None:
                 bar.show(summary)
-    assert solution is not None
-    return solution
+            if (following := np.asarray(then).item()) == _ENDED:
+                return end
+            if following == stage:
+                pace.end()
 
 
 def _on_one_device(leaf: Any) -> bool:

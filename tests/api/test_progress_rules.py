@@ -40,7 +40,8 @@ def test_the_gradient_of_an_inner_solver_is_followed_though_f_rises():
     def fun(x, bias):
         return jnp.sum(jnp.cosh(jnp.arange(1, 4) * (x - 1))) + jax.lax.stop_gradient(bias * x.sum())
 
-    for bias in 1e-3, -1e-3:
-        sol = ecco.minimize(fun, np.array([0, 2, 0.5]), (bias,), method="gradient_flow")
-        assert sol.success
-        np.testing.assert_allclose(sol.x, 1, atol=1e-7)
+    # f is least at the start, and its gradient is zero elsewhere.
+    start = 1 - 1e-3 / np.arange(1, 4) ** 2
+    sol = ecco.minimize(fun, start, (1e-3,), method="quasi_newton")
+    assert sol.success and sol.fun > fun(start, 1e-3)
+    np.testing.assert_allclose(sol.x, 1, atol=1e-7)
