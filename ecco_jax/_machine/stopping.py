@@ -101,8 +101,9 @@ def start_monitor(precision: Precision, point: Point, nit: Array, work: Array) -
 
 
 def refreshed(monitor: Monitor, nit: Array) -> Monitor:
-    """The monitor for a new method, which gets a full chance to show progress."""
-    return monitor._replace(trials=jnp.int32(0), deadline=_deadline(nit))
+    """The monitor for a new method, which has a full chance to show progress and to settle."""
+    progress = monitor.progress._replace(due=jnp.zeros_like(monitor.progress.due))
+    return monitor._replace(trials=jnp.int32(0), deadline=_deadline(nit), progress=progress)
 
 
 def answered(monitor: Monitor) -> Monitor:

@@ -1,6 +1,6 @@
 """What keeps a solve well typed and well placed on a mesh. On one device it all does nothing."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -37,13 +37,6 @@ def when(condition: Array, update: Callable[[_Tree], _Tree], value: _Tree) -> _T
         return jax.lax.cond(condition, update, lambda value: value, value)
     # On a mesh JAX cannot batch a branch that reads a constant, but it can a loop that runs once.
     return _once(condition, update, value)
-
-
-def switch(index: Array, updates: Sequence[Callable[[_Tree], _Tree]], value: _Tree) -> _Tree:
-    """`updates[index](value)`. Unlike `lax.switch` it is in place, and `vmap` skips idle arms."""
-    for place, update in enumerate(updates):
-        value = _once(index == place, update, value)
-    return value
 
 
 def seldom(condition: Array, update: Callable[[_Tree], _Tree], value: _Tree) -> _Tree:

@@ -45,3 +45,21 @@ def test_the_gradient_of_an_inner_solver_is_followed_though_f_rises():
     sol = ecco.minimize(fun, start, (1e-3,), method="quasi_newton")
     assert sol.success and sol.fun > fun(start, 1e-3)
     np.testing.assert_allclose(sol.x, 1, atol=1e-7)
+
+
+def test_steps_that_take_over_do_not_wait_for_the_check_that_the_others_put_off():
+    rng = np.random.default_rng(0)
+    mix = np.linalg.qr(rng.normal(size=(150, 150)))[0] * np.geomspace(1, 1e3, 150)
+    data, shifts = mix @ rng.normal(size=(150, 160)), rng.normal(size=160)
+    fun = lambda x: jnp.sum(jnp.logaddexp(u := x @ data - shifts, -u))
+    step = jax.jit(lambda state: ecco.step(fun, state)[0])
+
+    def steps(due):
+        postponed = lambda path, leaf: due if str(path[-1]) == ".due" else leaf
+        state = jax.tree.map_with_path(postponed, step(ecco.init(fun, np.zeros(150))))
+        while not state.done:
+            state = step(state)
+        assert state.status == Status.CONVERGED and state.memory[0].stage == 1
+        return state.nit
+
+    assert steps(jnp.int32(10**6)) == steps(jnp.int32(0))

@@ -38,7 +38,7 @@ def test_the_program_hardly_grows_with_the_leaves(entry):
     assert size([np.zeros(3)] * 25) < 1.4 * size(np.zeros(75))
 
 
-@pytest.mark.parametrize(("size", "most"), [(2, 2900), (40, 2000)])
+@pytest.mark.parametrize(("size", "most"), [(2, 2450), (40, 1900)])
 def test_a_default_solve_keeps_to_its_budget_of_equations(size, most):
     dense = lambda x: jnp.sum((jnp.tanh(jnp.cumsum(x)) - x + 1) ** 2)
     assert size_of(lambda x: ecco.minimize(dense, x), np.zeros(size)) < most
