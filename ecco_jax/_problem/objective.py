@@ -132,6 +132,12 @@ class Objective:
         fresh.evaluations, fresh.products, fresh.allowance = 0, 0, allowance
         return fresh
 
+    def without_products(self) -> "Objective":
+        """The same function, taken to have no second derivative."""
+        other = copy.copy(self)
+        other.twice_differentiable = lambda: False
+        return other
+
     def within(self, box: Box | None) -> "Objective":
         """The function with these bounds, so far as they admit a point."""
         bounded = self.recounted()

@@ -78,7 +78,8 @@ class Auto(Solver):
         # These learn the curvature for the price of a few Hessians, so none is held in reserve.
         full = self._fits(x, 2) and not on_several_devices(x) and prices.affords_full_capacitors
         if full and objective.structure is not None:
-            return Relay((dataclasses.replace(self.cheap, control=FullSecant()),))
+            method = dataclasses.replace(self.cheap, control=FullSecant())
+            return Relay((method,), by_differences=prices.is_long)
         if not objective.twice_differentiable():
             return Relay((cheap,))
         if self._fits(x, 1) and prices.large_hessians_pay:
@@ -87,7 +88,8 @@ class Auto(Solver):
                 needed = rota.patience + _FEWEST_HESSIANS * prices.size
                 rota = dataclasses.replace(rota, affordable=limits.max_evals >= needed)
             return Relay((cheap, dense), rota)
-        return Relay((cheap,), retired=_retired_stage(objective, x, findings.curved))
+        retired = _retired_stage(objective, x, findings.curved)
+        return Relay((cheap,), retired=retired, by_differences=prices.is_long)
 
     def _fits(self, x: PyTree, matrices: int) -> bool:
         size = optax.tree.size(x)

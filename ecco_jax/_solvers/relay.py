@@ -49,6 +49,7 @@ class Relay:
         signed: f is not known to be a sum of squares, so it may fall without limit.
         retired: Given if the check's Newton step stands in for a second method. It is stored as
             that method's parts and its turn, and never read.
+        by_differences: The check is to compile no second derivative.
         alone: The one method whose loop is compiled, if not all are.
     """
 
@@ -56,6 +57,7 @@ class Relay:
     rota: Rota | None = None
     signed: bool = dataclasses.field(default=True, metadata=STATIC)
     retired: tuple[Parts, Turn] | None = None
+    by_differences: bool = dataclasses.field(default=False, metadata=STATIC)
     alone: int | None = dataclasses.field(default=None, metadata=STATIC)
 
     @property
@@ -196,9 +198,10 @@ class Relay:
 
         def check(before: Checked) -> Checked:
             preconditioner = functools.partial(self._preconditioner, objective, run)
-            given = before.run, before.monitor, limits, preconditioner
+            checked = objective.without_products() if self.by_differences else objective
+            given = checked, before.run, before.monitor, limits, preconditioner
             return check_convergence(
-                objective, *given, may_step=in_time, fixed=not self._monotone, signed=self.signed
+                *given, may_step=in_time, fixed=not self._monotone, signed=self.signed
             )
 
         no = jnp.array(False)

@@ -58,6 +58,13 @@ def test_a_long_unrolled_loop_is_not_differentiated_twice(points, steps):
     assert steps in ecco.explain(fit, np.ones(2)).splitlines()[-1]
 
 
+def test_nor_does_the_check_differentiate_it_twice(monkeypatch):
+    monkeypatch.setattr("ecco_jax._solvers.prices._LONG", 0)
+    sol = ecco.minimize(lambda x: rosenbrock(x), np.array([-1.2, 1.0]))
+    assert sol.success and sol.nhev == 0 and "partial" in sol.message
+    np.testing.assert_allclose(sol.x, 1, atol=1e-8)
+
+
 def test_cost_counts_every_lap_of_a_scan():
     def cost(length):
         loop = lambda x: jax.lax.scan(lambda x, _: (jnp.sin(x), None), x, length=length)[0]
