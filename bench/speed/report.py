@@ -6,9 +6,12 @@ from collections.abc import Callable
 from bench.harness import solvers
 from bench.harness.common import Record, format_seconds, markdown_table
 from bench.speed.jobs import SAMPLE
-from bench.speed.measure import TERMS, arrived
+from bench.speed.measure import PATIENCE, TERMS, arrived
 
 Runs = dict[str, Record]  # Of one workload in one precision, by solver.
+
+# A workload that only a peer finishes counts as this speed-up, or as its own if that is less.
+LOST = 0.1
 
 LEGEND = (
     "A batch counts only if every start gets there; its counts are means and its f a median. "
@@ -59,9 +62,12 @@ def summary(workloads: dict[str, Runs], method: str) -> str:
             speeds.append(rival["run_seconds"] / ours["run_seconds"])
             higher = ours["f"] > rival["f"] + 1e-3 * (abs(rival["f"]) + 1)
             speed = f"{speeds[-1]:.3g}×" + "†" * higher
+        elif rival:
+            lost += 1
+            speeds.append(min(LOST, rival["run_seconds"] / ours.get("run_seconds", PATIENCE)))
+            speed = "lost"
         if arrived(ours):
             share = f"{ours['nfev'] * runs[TERMS]['gradient_seconds'] / ours['run_seconds']:.0%}"
-        lost += rival is not None and not arrived(ours)
         times = [r.get("compile_seconds") for r in (ours, runs.get("optax_lbfgs", {}))]
         if all(times):
             compiles.append(times[0] / times[1])
@@ -75,9 +81,9 @@ def summary(workloads: dict[str, Runs], method: str) -> str:
     header = ["Workload", "gtol", method, "Fastest peer", "Speed-up", "Gradients"]
     text = markdown_table([*header, "Compile", "optax's"], rows) + "\n\n"
     if speeds:
-        text += f"Speed-up on the {len(speeds)} that both finished: {_spread(speeds, min)}.\n"
+        text += f"Speed-up on the {len(speeds)} that a peer finished: {_spread(speeds, min)}.\n"
     if lost:
-        text += f"Only a peer finished {lost}.\n"
+        text += f"Only a peer finished {lost}, counted as at most {LOST}×.\n"
     if compiles:
         text += f"Compile time over optax's: {_spread(compiles, max)}.\n"
     return text

@@ -23,14 +23,14 @@ def test_speed_up_is_against_the_fastest_peer_that_got_there():
     assert "geometric mean 4×" in text and "30%" in text
 
 
-def test_the_summary_shows_the_worst_and_what_only_a_peer_finished():
+def test_the_summary_counts_what_only_a_peer_finished():
     workloads = {
         name: runs(auto=ours, optax_lbfgs=(4.0, 1))
         for name, ours in zip("abcd", [(8, 1), (2, 1), (0.5, 1), (0.1, 0)], strict=True)
     }
     text = report.summary(workloads, "auto")
-    assert "geometric mean 2×, median 2×, worst 0.5×" in text
-    assert "Only a peer finished 1." in text
+    assert f"geometric mean {0.8**0.25:.3g}×, median 1.25×, worst 0.1×" in text
+    assert "Only a peer finished 1," in text
 
 
 @pytest.mark.parametrize(("reached", "gtol"), [(0, 1e-6), (3e-5, 1e-4), (4e-5, 1e-3)])
