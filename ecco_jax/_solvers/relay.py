@@ -244,8 +244,8 @@ class Relay:
         usable = (stage == index) & jnp.all(factor.passive)
 
         def precondition(vector: PyTree) -> PyTree:
-            solved = factor.solve(where(usable, ravel_pytree(vector)[0], 0.0))
-            return select(usable, unravel(solved), otherwise(vector))
+            given = where(usable, ravel_pytree(vector)[0], 0.0)
+            return when(usable, lambda _: unravel(factor.solve(given)), otherwise(vector))
 
         return precondition
 
