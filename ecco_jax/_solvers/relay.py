@@ -127,12 +127,16 @@ class Relay:
         def lap(run: Run) -> Run:
             for index in range(len(self.methods)) if self.alone is None else [self.alone]:
                 run = self._run_stage(index, objective, run, limits, until)
-            if limits.checked:
-                return self._hand_over(objective, *self._checked(objective, run, limits, until))
             monitor = run.memory.monitor
+            # If nothing else stopped the steps, their turn did. Its own test is not repeated, since
+            # XLA may round it otherwise here, and the laps would then never end.
+            ended = may_continue(run, limits, until) & (monitor.progress.request == Request.NONE)
+            if limits.checked:
+                run, stuck = self._checked(objective, run, limits, until)
+                return self._hand_over(objective, run, stuck, ended)
             stuck = (monitor.progress.request == Request.STUCK) & (run.status == Status.RUNNING)
             run = run._replace(memory=run.memory._replace(monitor=stopping.answered(monitor)))
-            return self._hand_over(objective, run, stuck)
+            return self._hand_over(objective, run, stuck, ended)
 
         def going(run: Run) -> Array:
             mine = self.alone is None or run.memory.stage == self.alone
@@ -163,7 +167,7 @@ class Relay:
         def going(carry: tuple[Run, Monitor, Parts]) -> Array:
             run, monitor, _ = carry
             stepping = may_continue(run, limits, until) & (monitor.progress.request == Request.NONE)
-            return stepping & self._in_turn(run, turn)
+            return stepping if self.rota is None else stepping & (self.rota.spent(run) < turn.end)
 
         loop = functools.partial(
             packed_loop, going, functools.partial(attempt, method, objective, limits)
@@ -180,9 +184,6 @@ class Relay:
         run, monitor, own = seldom(going(carry), body, carry) if index else loop(carry)
         parts = (*parts[:index], self._stored(index, own), *parts[index + 1 :])
         return run._replace(memory=RelayMemory(stage, monitor, parts, turn))
-
-    def _in_turn(self, run: Run, turn: Turn | None) -> Array | bool:
-        return self.rota is None or turn is None or self.rota.spent(run) < turn.end
 
     def _checked(
         self, objective: Objective, run: Run, limits: Limits, until: Array
@@ -253,12 +254,10 @@ class Relay:
         parts = (start_parts(method, objective, point) for method in self.methods)
         return tuple(self._stored(index, own) for index, own in enumerate(parts))
 
-    def _hand_over(self, objective: Objective, run: Run, stuck: Array) -> Run:
-        """Start the next turn if this one is over. Being `stuck` is final once every method is."""
+    def _hand_over(self, objective: Objective, run: Run, stuck: Array, ended: Array) -> Run:
+        """Start the next turn if this has `ended`. Being `stuck` is final once every method is."""
         if self.rota is not None:
-            turn, request = run.memory.turn, run.memory.monitor.progress.request
-            ended = (run.status == Status.RUNNING) & ~jnp.asarray(self._in_turn(run, turn))
-            over = jnp.where(stuck, jnp.isfinite(turn.end), ended & (request == Request.NONE))
+            over = jnp.where(stuck, jnp.isfinite(run.memory.turn.end), ended)
             following = functools.partial(self._next_turn, objective, run, stuck)
             run, stuck = run._replace(memory=when(over, following, run.memory)), stuck & ~over
         return run._replace(status=select(stuck, Status.STALLED, run.status))
