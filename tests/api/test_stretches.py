@@ -1,6 +1,7 @@
 """Outside `jit`, the host runs a solve in stretches."""
 
 import _thread
+import signal
 import threading
 
 import jax
@@ -17,7 +18,15 @@ def bowl(x, matrix):
     return jnp.sum((matrix.T @ (x - 1)) ** 2)
 
 
-def test_ctrl_c_ends_a_solve_and_the_next_one_runs():
+@pytest.fixture
+def ctrl_c():
+    """A process that a shell starts in the background ignores the signal."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_ctrl_c_ends_a_solve_and_the_next_one_runs(ctrl_c):
     def solve(steps):
         method = ecco.methods.gradient_descent(1e-12)
         return ecco.minimize(bowl, np.zeros(200), (TURN,), method=method, gtol=0, max_steps=steps)
