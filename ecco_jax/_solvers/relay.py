@@ -128,8 +128,8 @@ class Relay:
             for index in range(len(self.methods)) if self.alone is None else [self.alone]:
                 run = self._run_stage(index, objective, run, limits, until)
             monitor = run.memory.monitor
-            # If nothing else stopped the steps, their turn did. Its own test is not repeated, since
-            # XLA may round it otherwise here, and the laps would then never end.
+            # If nothing else stopped the steps, their turn has ended. Comparing the cost with
+            # `turn.end` again could round differently under XLA, and this loop would never end.
             ended = may_continue(run, limits, until) & (monitor.progress.request == Request.NONE)
             if limits.checked:
                 run, stuck = self._checked(objective, run, limits, until)

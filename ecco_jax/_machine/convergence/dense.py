@@ -24,7 +24,7 @@ _REPEATED = 1 / 8
 # One pass to find a soft direction, one to measure it, and one to repeat that.
 _MOST_PASSES = 3
 # A gain of this many times the noise is past every tolerance, so another check will follow.
-_CLEAR = 40
+_PAST_TOLERANCE = 40
 
 
 def dense_model(site: Site, grad: PyTree, held: PyTree | None) -> Model:
@@ -61,9 +61,11 @@ def dense_model(site: Site, grad: PyTree, held: PyTree | None) -> Model:
     )
     near = finite(NEAR / jnp.max(jnp.abs(basis) / size[None], axis=1))
     lengths, gains, probes = along(times(basis, grad), pivots, trusted, noise.level, near)
-    # A doubtful move may be mere rounding, and pass on the merit of the others. So they go first.
-    sure_gain = jnp.sum(where(trusted, gains, 0.0))
-    lengths = where(trusted | (sure_gain <= jnp.maximum(gains, _CLEAR * noise.level)), lengths, 0.0)
+    # A move along an untrusted direction may be mere rounding, yet the search would accept it for
+    # what the trusted directions gain. So it waits until they have little left to gain.
+    trusted_gain = jnp.sum(where(trusted, gains, 0.0))
+    due = trusted_gain <= jnp.maximum(gains, _PAST_TOLERANCE * noise.level)
+    lengths = where(trusted | due, lengths, 0.0)
     # At a saddle the directions are not quite conjugate, so only the steepest is probed.
     bends = where(trusted, pivots * near * near, 0.0)
     steepest = (bends < 0) & (
