@@ -4,6 +4,7 @@ import functools
 import importlib
 import importlib.util
 import sys
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -22,21 +23,27 @@ _LISTS = {
 }
 
 
+def register(package: str) -> ModuleType:
+    """A package of sif2jax, put in `sys.modules` without being run.
+
+    `import sif2jax` spends minutes on its problems. This lets a part of it load alone.
+    """
+    if package not in sys.modules:
+        if parent := package.rpartition(".")[0]:
+            register(parent)
+        if (spec := importlib.util.find_spec(package)) is None:
+            raise SystemExit("CUTEst needs sif2jax: pip install '.[bench]'")
+        sys.modules[package] = module = importlib.util.module_from_spec(spec)
+        if not parent:  # Some modules take a base class from the outermost package.
+            bases = vars(importlib.import_module("sif2jax._problem"))
+            vars(module).update({k: v for k, v in bases.items() if "Abstract" in k})
+    return sys.modules[package]
+
+
 @functools.cache
 def _catalogue(bounded: bool) -> dict[str, Any]:
-    """The problems by name, which drops the entries that sif2jax lists twice.
-
-    `import sif2jax` spends minutes on constrained problems. Registering its two outer packages
-    without running them lets a subpackage load alone.
-    """
-    for package in ("sif2jax", "sif2jax.cutest"):
-        if package not in sys.modules:
-            if (spec := importlib.util.find_spec(package)) is None:
-                raise SystemExit("CUTEst needs sif2jax: pip install '.[bench]'")
-            sys.modules[package] = importlib.util.module_from_spec(spec)
-    # Some modules take a base class from the outermost package.
-    bases = vars(importlib.import_module("sif2jax._problem"))
-    vars(sys.modules["sif2jax"]).update({k: v for k, v in bases.items() if "Abstract" in k})
+    """The problems by name, which drops the entries that sif2jax lists twice."""
+    register("sif2jax.cutest")
     modules = {
         name: importlib.import_module(f"sif2jax.cutest.{own}") for own, name in _LISTS[bounded]
     }
