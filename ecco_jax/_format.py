@@ -36,6 +36,18 @@ Point = namedtuple("Point", "x value grad aux")
 # only its first control was kept. Users may have stored such states, so these are in the format.
 BLANK, CARRIED = -1, -2
 
+# The memory of a solve with constraints, in the place of a `Relay`.
+Iterate = namedtuple(
+    "Iterate",
+    "constraints gaps duals barrier funnel restoring best_violation scales damping noise watch",
+)
+Scales = namedtuple("Scales", "objective rows length")
+Damping = namedtuple("Damping", "floor last")
+Samples = namedtuple("Samples", "value rows step change expected")
+Watch = namedtuple("Watch", "error stationary mark idle failures limit cause")
+Report = namedtuple("Report", "multipliers violation")
+Multipliers = namedtuple("Multipliers", "equalities inequalities")
+
 # Controls.
 Diagonal = namedtuple("Diagonal", "chosen smooth step_power change_power lead")
 # An optimiser state's records can gain no field, not even one that is None: Flax compares them.

@@ -19,6 +19,7 @@ LAYERS = [
     {"_parts"},
     {"controls", "integrators", "steppers"},
     {"_machine"},
+    {"_interior"},
     {"_solvers"},
     {"_api"},
     {"_scipy", "_optax", "circuit", "plot"},

@@ -7,6 +7,7 @@ from typing import Any
 from jax import Array
 
 from ecco_jax._api.bounds import box_of
+from ecco_jax._api.constraints import with_constraints
 from ecco_jax._api.covariance import prepare_errors
 from ecco_jax._api.keywords import with_advice
 from ecco_jax._api.progress import require_tqdm
@@ -33,6 +34,8 @@ def minimize(
     method: str | Solver = "auto",
     has_aux: bool = False,
     bounds: Any = None,
+    equalities: Callable[..., Any] | None = None,
+    inequalities: Callable[..., Any] | None = None,
     covariance: bool = False,
     gtol: Scalar | None = None,
     ftol: Scalar | None = None,
@@ -57,6 +60,9 @@ def minimize(
         has_aux: `fun` returns `(value, aux)`.
         bounds: `(lower, upper)`. Each is None, a number, or a pytree prefix of `x0`; ±inf is no
             bound. `fun` is never evaluated outside them, and a start that is outside is clipped.
+        equalities: A function for the constraints `equalities(x, *args) == 0`. It returns any
+            pytree of arrays. Points on the way need not meet them.
+        inequalities: Likewise, for `inequalities(x, *args) >= 0`.
         covariance: Also give the inverse Hessian, and the roots of its diagonal. They are the
             covariance and the standard errors if `fun` is a negative log-likelihood.
         gtol: Succeed once max|g| ≤ gtol, for the projected gradient if there are bounds. By
@@ -79,7 +85,9 @@ def minimize(
     >>> print(sol.success, sol.x.round(4))
     True [3. 3.]
     """
-    method = resolve(method)
+    fun, method = with_constraints(
+        fun, resolve(method), equalities, inequalities, ftol=ftol is not None, covariance=covariance
+    )
     x0, fixed_leaves = split_variables(x0)
     limits = make_limits(method, gtol=gtol, ftol=ftol, max_steps=max_steps, max_evals=max_evals)
     limits = limits._replace(box=box_of(bounds, x0))

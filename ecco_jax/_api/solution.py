@@ -12,6 +12,7 @@ from ecco_jax._machine.history import Record
 from ecco_jax._machine.status import Status
 from ecco_jax._numerics.settings import pytree_class
 from ecco_jax._numerics.tree import PyTree
+from ecco_jax._problem.constraints import Multipliers
 from ecco_jax._unstable.tracing import is_tracer
 
 
@@ -78,12 +79,17 @@ class Solution(Outcome):
         covariance: With `covariance=True`, a matrix in the order of `ravel_pytree(x)`; else None.
         stderr: The roots of its diagonal, shaped like x. A variable that f does not determine has
             an infinite one, and a variable on a bound has 0.
+        multipliers: With constraints, their `Multipliers`; else None. After `INFEASIBLE` they are
+            those of the violation, and are large for the constraints that conflict.
+        violation: With constraints, the largest violation of any at x; from `root`, max|r|.
     """
 
     history: Record | None
     cause: Array | None = None
     covariance: Array | None = None
     stderr: PyTree = None
+    multipliers: Multipliers | None = None
+    violation: Array | None = None
 
     def _cause(self) -> Any:
         return 0 if self.cause is None else self.cause

@@ -18,6 +18,7 @@ from ecco_jax._api.progress import Bar, ChunkTimer, Summary, summary_of, with_pr
 from ecco_jax._api.request import Request, jit_per_program
 from ecco_jax._api.sensitivity import active_bounds, point_tangent, zero_tangent
 from ecco_jax._api.solution import Solution
+from ecco_jax._interior.plan import ConstraintReport, InteriorPointPlan
 from ecco_jax._machine import run as machine
 from ecco_jax._machine.history import Record, in_order, start_history
 from ecco_jax._machine.run import Plan, Run
@@ -73,6 +74,7 @@ class _Result(NamedTuple):
     nhev: Array
     cause: Array
     history: Record | None
+    report: ConstraintReport | None
 
 
 def solve(request: Request, x0: PyTree, options: Options) -> Solution:
@@ -199,7 +201,7 @@ def _first_run(setup: _Setup, options: Options) -> Run:
     run = machine.start(setup.plan, setup.objective, point, setup.limits)
     if not options.history:
         return run
-    first = machine.record_of_point(run)._replace(x=point.x if options.record_x else None)
+    first = setup.plan.record(run)._replace(x=run.point.x if options.record_x else None)
     return run._replace(history=start_history(first, options.history))
 
 
@@ -215,6 +217,7 @@ def _result(setup: _Setup, run: Run, options: Options) -> _Result:
         nhev=run.nhev,
         cause=machine.final_cause(run, setup.limits),
         history=history,
+        report=setup.plan.report(run) if isinstance(setup.plan, InteriorPointPlan) else None,
     )
 
 
@@ -234,6 +237,7 @@ def _solution(problem: Problem, result: _Result) -> Solution:
         nhev=result.nhev,
         history=history,
         cause=result.cause,
+        **({} if result.report is None else result.report._asdict()),
     )
 
 

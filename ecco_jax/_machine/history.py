@@ -1,5 +1,6 @@
 """The record of one step, and a ring buffer of the latest ones."""
 
+from collections import namedtuple
 from typing import NamedTuple
 
 import jax
@@ -33,6 +34,19 @@ class Record(NamedTuple):
     nfev: Array
     nhev: Array
     x: PyTree = None
+
+
+_Wider = namedtuple("_Wider", [*Record._fields, "violation"])  # type: ignore[misc]
+
+
+class ConstrainedRecord(_Wider, Record):
+    """A `Record` of a solve with constraints. It has one more field, the largest `violation`.
+
+    Its `grad_norm` is that of the Lagrangian, `time_step` is the inverse of the damping, and `error`
+    estimates how far f was above its minimum before the step.
+    """
+
+    __slots__ = ()
 
 
 def start_history(first: Record, capacity: int) -> Record:

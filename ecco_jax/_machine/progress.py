@@ -186,5 +186,5 @@ def underflow_floor(negligible: Array) -> Array:
 
 def cause_in(memory: PyTree) -> Array | int:
     """The `Cause` that the last check left in a plan's `memory`."""
-    nodes = jax.tree.leaves(memory, is_leaf=lambda node: isinstance(node, ProgressWindow))
-    return next((node.cause for node in nodes if isinstance(node, ProgressWindow)), 0)
+    nodes = jax.tree.leaves(memory, is_leaf=lambda node: hasattr(node, "cause"))
+    return next((node.cause for node in nodes if hasattr(node, "cause")), 0)

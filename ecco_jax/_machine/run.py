@@ -49,7 +49,7 @@ class Run(NamedTuple):
 
 
 class Plan(Protocol):
-    """A `Solver` made ready for one problem: a `Schedule`, or source stepping around one."""
+    """A `Solver` made ready for one problem: a `Schedule`, source stepping, or interior point."""
 
     @property
     def methods(self) -> tuple[Assembly, ...]:
@@ -67,6 +67,9 @@ class Plan(Protocol):
 
     def advance(self, objective: Objective, run: Run, limits: Limits, until: Array) -> Run:
         """Take steps until the solve ends or `run.nit` reaches `until`."""
+
+    def record(self, run: Run) -> Record:
+        """A record of the current point, in the form that its steps have."""
 
     def stage(self, run: Run) -> Array:
         """The index of the stage that `run` needs next. Stages can be compiled separately."""
@@ -146,6 +149,11 @@ def record_step(run: Run, record: Record, moved: Array) -> Run:
     """Update the best point, and keep `record` if the solve `moved`."""
     if run.best is not None:
         run = run._replace(best=select(run.point.value <= run.best.value, run.point, run.best))
+    return keep_record(run, record, moved)
+
+
+def keep_record(run: Run, record: Record, moved: Array) -> Run:
+    """Put `record` in the history, and keep it as the last, if the solve `moved`."""
     if run.last is not None:
         run = run._replace(last=select(moved, record, run.last))
     if run.history is not None:

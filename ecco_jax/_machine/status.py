@@ -20,6 +20,7 @@ class Status(enum.IntEnum):
     NONFINITE = 4
     UNBOUNDED = 5
     INVALID_BOUNDS = 6
+    INFEASIBLE = 7
 
     @property
     def message(self) -> str:
@@ -41,6 +42,12 @@ class Cause(enum.IntEnum):
         FUNNEL: Unbounded at a finite x, as at a pole.
         EVALUATIONS: The limit that was reached is `max_evals`, not `max_steps`.
         NO_FACTOR: Stalled because conjugate gradients, in place of a sparse factor, fell short.
+        CONSTRAINED: Converged under constraints, to a minimum of f or of their violation.
+        CONSTRAINT_VALUE: What is not finite is a constraint.
+        CONSTRAINT_SLOPE: It is the derivative of one.
+        VIOLATED: Ended with no feasible point found.
+        UNPROVEN: Ended with a feasible point that was not shown to be a minimum.
+        ROOT: The status is that of `root`.
     """
 
     UNKNOWN = 0
@@ -54,6 +61,12 @@ class Cause(enum.IntEnum):
     EVALUATIONS = 8
     PARTLY_CHECKED = 9
     NO_FACTOR = 10
+    CONSTRAINED = 11
+    CONSTRAINT_VALUE = 12
+    CONSTRAINT_SLOPE = 13
+    VIOLATED = 14
+    UNPROVEN = 15
+    ROOT = 16
 
     @staticmethod
     def of(code: int) -> "Cause":
@@ -87,5 +100,9 @@ _MESSAGES = {
     Status.INVALID_BOUNDS: (
         "A lower bound lies above its upper one, or a bound is NaN, so no step was taken. Check "
         "bounds=(lower, upper); outside jit and vmap, the error names the variable."
+    ),
+    Status.INFEASIBLE: (
+        "The violation of the constraints, or the residual of root, has a local minimum above "
+        "zero; x has the least that was found. Another start may still lead to a solution."
     ),
 }

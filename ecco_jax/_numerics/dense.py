@@ -108,6 +108,15 @@ def solve_definite(matrix: Array, rhs: Array) -> Array:
     return cholesky_solve(cholesky(matrix)[0], rhs)
 
 
+def factor_definite(matrix: Array) -> tuple[Callable[[Array], Array], Array]:
+    """A function that solves with `matrix`, and whether that is positive definite."""
+    if len(matrix) > _LOOP_LIMIT:
+        factor, definite = cholesky(matrix)
+        return lambda rhs: cholesky_solve(factor, rhs), definite
+    inverse = _invert_small(matrix, jnp.zeros_like(matrix[0]))[:, 1:]
+    return lambda rhs: matmul(inverse, rhs), inverse[-1, -1] > 0
+
+
 def small_inverse(matrix: Array) -> Array:
     """The inverse of a small `matrix`, or NaN if that is not positive definite."""
     if len(matrix) > _UNROLL_LIMIT:

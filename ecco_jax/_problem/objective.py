@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -115,6 +115,7 @@ class Objective:
     Attributes:
         twice_differentiable: Tells whether JAX can form Hessian-vector products.
         structure: The squares and the sparsity in f's jaxpr, or None if f has no jaxpr.
+        origin: The `Problem` that it was made from, and its constants; or None.
         source: The gradient of the `LinearTerm` that has been added to f, or None.
         box: The bounds, or None.
         evaluations: The count of evaluations of the value and gradient.
@@ -129,12 +130,14 @@ class Objective:
         precision: Precision,
         twice_differentiable: Callable[[], bool],
         structure: Structure | None = None,
+        origin: Any = None,
     ) -> None:
         self._evaluate = evaluate
         self._linearize = linearize
         self.precision = precision
         self.twice_differentiable = twice_differentiable
         self.structure = structure
+        self.origin = origin
         self.source: PyTree = None
         self.box: Box | None = None
         self.evaluations: Array | int = 0

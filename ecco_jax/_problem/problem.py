@@ -101,14 +101,18 @@ class Problem:
         problem.constants = [constant for constant, _, zero in rows if not zero]
         return problem, problem.constants, [tangent for _, tangent, zero in rows if not zero]
 
-    def _call(self, vector: PyTree, all_constants: list[Array]) -> tuple[Array, PyTree]:
+    def _run(self, vector: PyTree, all_constants: list[Array]) -> tuple[Array, PyTree, PyTree]:
         constants = [
             jax.lax.stop_gradient(each) if position in self._inert else each
             for position, each in enumerate(all_constants)
         ]
         outputs = self._traced.run(jax.tree.leaves(self.layout.to_user(vector)), constants)
-        value, aux = jax.tree.unflatten(self._traced.outputs, outputs)
-        return jnp.asarray(value, self.wide_dtype), aux
+        value, constraints, aux = jax.tree.unflatten(self._traced.outputs, outputs)
+        return jnp.asarray(value, self.wide_dtype), constraints, aux
+
+    def _call(self, vector: PyTree, all_constants: list[Array]) -> tuple[Array, PyTree]:
+        value, _, aux = self._run(vector, all_constants)
+        return value, aux
 
     def _gradient(self, vector: PyTree, all_constants: list[Array]) -> PyTree:
         if self.forward_only:
@@ -121,6 +125,19 @@ class Problem:
         if self.forward_only:
             return forward_mode.reversible(self.without_constants()._call)(vector, constants)
         return self._call(vector, constants)
+
+    def with_constraints(
+        self, vector: PyTree, constants: list[Array]
+    ) -> tuple[Array, PyTree, PyTree]:
+        """The value, the constraints (h, c) and aux at a working vector."""
+        run = self.without_constants()._run
+        run = forward_mode.reversible(run) if self.forward_only else run
+        return run(vector, filled(self._closed_over, constants))
+
+    def traced_constants(self, constants: list[Array]) -> list[Array]:
+        """Those `constants` whose values no sparsity pattern depends on."""
+        constants = filled(self._closed_over, constants)
+        return Structure(self.structure_cache, constants, self.forward_only).traced
 
     def gradient(self, vector: PyTree, constants: list[Array]) -> PyTree:
         """The gradient at a working vector."""
@@ -148,7 +165,7 @@ class Problem:
         """The objective for working vectors like `vector`, by default with its own constants."""
         constants = self.constants if constants is None else constants
         self._find_mode(vector, constants)
-        constants = filled(self._closed_over, constants)
+        origin, constants = (self, constants), filled(self._closed_over, constants)
         gradient = functools.partial(self._gradient, all_constants=constants)
 
         # A solve evaluates f in several places. With `jit`, they share one trace of its gradient.
@@ -190,6 +207,7 @@ class Problem:
             precision=Precision(value=eps, x=self.layout.eps),
             twice_differentiable=twice_differentiable,
             structure=Structure(self.structure_cache, constants, self.forward_only),
+            origin=origin,
         )
 
 

@@ -65,6 +65,7 @@ class StructureCache:
         concrete: The concrete constants, with None in place of each tracer.
         terms: f as a sum of terms, or why it is not one; None until that is asked for.
         sparsities: For each memory limit, the patterns or the error that says why there are none.
+        constraints: The same for a problem with constraints; see `lagrangian.py`.
     """
 
     def __init__(self, value: Callable[[PyTree, list[Any]], Array], constants: list[Any]) -> None:
@@ -72,6 +73,7 @@ class StructureCache:
         self.concrete = [None if is_tracer(each) else each for each in constants]
         self.terms: Terms | str | None = None
         self.sparsities: dict[int, Sparsity | Exception] = {}
+        self.constraints: dict[int, Any] = {}
 
 
 class Structure:

@@ -12,6 +12,7 @@ from jax import Array
 
 from ecco_jax._numerics.devices import vary, varying_axes
 from ecco_jax._numerics.tree import PyTree
+from ecco_jax._problem.constraints import WithConstraints
 from ecco_jax._problem.partition import is_numeric
 from ecco_jax._unstable.jaxprs import evaluate, opened, rebuilt, subjaxprs
 from ecco_jax._unstable.tracing import varying_axes_of_type
@@ -30,7 +31,7 @@ class Mode(enum.Enum):
 
 @dataclasses.dataclass(eq=False)
 class Traced:
-    """A jaxpr from the leaves of x and some constants to the value and the leaves of aux.
+    """A jaxpr from the leaves of x and some constants to the value, any constraints, and aux.
 
     It holds no arrays, so it can be cached. The caller keeps the list of constants: the arrays that
     `trace` was given, then those that the function closed over, then any further inputs of `jaxpr`.
@@ -38,7 +39,7 @@ class Traced:
     Attributes:
         given: How many arrays `trace` was given.
         closed: How many the function closed over. They are the first inputs of `jaxpr`.
-        outputs: The pytree structure of (value, aux).
+        outputs: The pytree structure of (value, constraints, aux). The second is None or (h, c).
         axes: The axes of an enclosing `shard_map` along which the value differs.
         mode: The result of `find_mode`, or None before that is called.
     """
@@ -56,16 +57,23 @@ class Traced:
         return self.jaxpr.outvars[0].aval.dtype
 
     def run(self, x: Sequence[Any], constants: Sequence[Any]) -> list[Any]:
-        """Evaluate the jaxpr. Returns the value, followed by the leaves of aux."""
+        """Evaluate the jaxpr. Returns the leaves of `outputs`."""
         start, end = self.given, self.given + self.closed
         inputs = *constants[start:end], *x, *constants[:start], *constants[end:]
         return evaluate(self.jaxpr, *inputs)
+
+    def scalar(self, x: Sequence[Any], constants: Sequence[Any]) -> Array:
+        """The value plus any constraints: one number that reads all that a solve differentiates."""
+        value, constraints, _ = jax.tree.unflatten(self.outputs, self.run(x, constants))
+        for leaf in jax.tree.leaves(constraints):
+            value += jnp.sum(leaf.real + leaf.imag if jnp.iscomplexobj(leaf) else leaf)
+        return value
 
     def find_mode(self, x: Sequence[Any], constants: Sequence[Any]) -> Mode:
         """How the value can be differentiated with respect to x. The answer is cached."""
 
         def value(x: Sequence[Any], constants: Sequence[Any]) -> Array:
-            return self.run(vary(x, self.axes), constants)[0]
+            return self.scalar(vary(x, self.axes), constants)
 
         def jvp(x: Sequence[Any], constants: Sequence[Any]) -> Array:
             return jax.jvp(functools.partial(value, constants=constants), (x,), (x,))[1]
@@ -78,8 +86,9 @@ class Traced:
         return self.mode
 
 
-def _value_and_aux(output: Any, has_aux: bool) -> tuple[Array, PyTree]:
-    """Check what `fun` returned, and split it into a scalar and its aux."""
+def _split_output(output: Any, has_aux: bool) -> tuple[Array, PyTree, PyTree]:
+    """Check what `fun` returned, and split it into a scalar, any constraints, and its aux."""
+    output, constraints = output if isinstance(output, WithConstraints) else (output, None)
     pair = isinstance(output, tuple | list) and len(output) == 2
     if has_aux and not pair:
         raise TypeError("With has_aux=True, fun must return a pair (value, aux).")
@@ -98,14 +107,14 @@ def _value_and_aux(output: Any, has_aux: bool) -> tuple[Array, PyTree]:
             f"fun must return a real floating-point scalar, but it returned {value.dtype}. An "
             "integer has no gradient; of a complex number, return jnp.real or jnp.abs."
         )
-    return value.reshape(()), aux
+    return value.reshape(()), constraints, aux
 
 
 def trace(
     fun: Callable[[PyTree, list[Any]], Any], x: PyTree, arrays: list[Any], has_aux: bool
 ) -> tuple[Traced, list[Any]]:
     """Trace `fun(x, arrays)`. Returns the jaxpr and its list of constants."""
-    make = jax.make_jaxpr(lambda *inputs: _value_and_aux(fun(*inputs), has_aux), return_shape=True)
+    make = jax.make_jaxpr(lambda *inputs: _split_output(fun(*inputs), has_aux), return_shape=True)
     try:
         closed, shapes = make(x, arrays)
     except jax.errors.TracerArrayConversionError as error:
@@ -115,7 +124,8 @@ def trace(
         ) from error
     # Inside shard_map, if the value differs between devices then each runs its own solve. x must
     # then be marked as varying too, or JAX would sum its gradient over the devices.
-    axes = varying_axes_of_type(closed.out_avals[0])
+    differentiated = closed.out_avals[: len(jax.tree.leaves(shapes[:2]))]
+    axes = frozenset().union(*map(varying_axes_of_type, differentiated))
     if varying_axes(x) - axes:
         raise ValueError(
             "Inside shard_map, each device must hold all of x, but this x is split and fun "

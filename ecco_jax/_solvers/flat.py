@@ -17,7 +17,8 @@ class Flattening:
     """Converts between working vectors like `x` and the form that `plan` runs on.
 
     Nothing is flattened if x may be sharded, if its leaves differ in precision, or if a part is the
-    user's own, since such a part is promised vectors with the structure of x.
+    user's own, since such a part is promised vectors with the structure of x. A plan with no parts
+    flattens x itself.
     """
 
     def __init__(self, plan: Plan, objective: Objective, x: PyTree) -> None:
@@ -26,6 +27,7 @@ class Flattening:
         parts = itertools.chain(*((m.control, m.integrator, m.stepper) for m in plan.methods))
         self._enabled = (
             len(leaves) > 1
+            and len(plan.methods) > 0
             and all(type(part).__module__.startswith("ecco_jax.") for part in parts)
             and set(jax.tree.leaves(objective.precision.x)) == {float(jnp.finfo(dtype_of(x)).eps)}
             and explicit_mesh(x) is None

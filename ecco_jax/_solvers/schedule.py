@@ -22,8 +22,9 @@ from jax.flatten_util import ravel_pytree
 
 from ecco_jax import _format
 from ecco_jax._machine.convergence.check import CheckResult, check_convergence
+from ecco_jax._machine.history import Record
 from ecco_jax._machine.progress import CheckReason
-from ecco_jax._machine.run import Run, add_work, may_continue, work_left
+from ecco_jax._machine.run import Run, add_work, may_continue, record_of_point, work_left
 from ecco_jax._machine.status import Status
 from ecco_jax._machine.stopping import Limits, Monitor, start_monitor, status_at
 from ecco_jax._machine.trial import LoopState, PartStates, start_parts, try_step
@@ -312,6 +313,9 @@ class Schedule:
     def first_stage(self) -> int:
         """The index of the method that a solve starts with."""
         return SECOND_ORDER if self.policy is not None and self.policy.second_order_first else 0
+
+    def record(self, run: Run) -> Record:
+        return record_of_point(run)
 
     def stage(self, run: Run) -> Array:
         return run.memory.stage

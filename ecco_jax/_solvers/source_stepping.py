@@ -13,6 +13,7 @@ from jax import Array
 
 from ecco_jax import _format
 from ecco_jax._machine import run as machine
+from ecco_jax._machine.history import Record
 from ecco_jax._machine.run import Plan, Run
 from ecco_jax._machine.status import Status
 from ecco_jax._machine.stopping import Limits, status_at
@@ -119,6 +120,9 @@ class _Stages:
     @property
     def summary(self) -> str:
         return f"in each stage of source stepping, {self.inner.summary}"
+
+    def record(self, run: Run) -> Record:
+        return machine.record_of_point(run)
 
     def stage(self, run: Run) -> Array:
         return jnp.int32(0)

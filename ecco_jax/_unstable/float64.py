@@ -15,6 +15,7 @@ from jax import Array
 from ecco_jax._unstable import Piece, falls_back
 
 _Function = Callable[..., Sequence[Array]]
+_NAME = "ecco_float64"
 
 
 @falls_back(Piece.FLOAT64, to=lambda function, *operands: function(*operands))
@@ -26,6 +27,14 @@ def in_float64(function: _Function, *operands: Array) -> Sequence[Array]:
     if all(operand.dtype == jnp.float64 for operand in operands):
         return function(*operands)
     return _primitive().bind(*operands, function=function)
+
+
+def programs_in_float64(equation: Any) -> list[Any]:
+    """The program of `equation` before it is widened, if that is a call of `in_float64`."""
+    if equation.primitive.name != _NAME:
+        return []
+    types = (atom.aval for atom in equation.invars)
+    return [jax.make_jaxpr(equation.params["function"])(*types)]
 
 
 @functools.cache
@@ -53,7 +62,7 @@ def _primitive() -> Any:
         with jax.enable_x64(True):
             return mlir.lower_fun(widened)(context, *operands)
 
-    primitive = Primitive("ecco_float64")
+    primitive = Primitive(_NAME)
     primitive.multiple_results = True
     primitive.def_abstract_eval(result_types)
     primitive.def_impl(

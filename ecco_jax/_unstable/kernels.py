@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from ecco_jax._unstable import Piece, eligible, falls_back
+from ecco_jax._unstable.float64 import programs_in_float64
 from ecco_jax._unstable.jaxprs import (
     constants_of,
     evaluate,
@@ -60,6 +61,8 @@ class _KernelBuilder:
         self._of_jaxpr = functools.cache(lambda jaxpr: _combined(map(self._of, jaxpr.eqns)))
 
     def _of(self, equation: Any) -> _Eligibility:
+        if widened := programs_in_float64(equation):
+            return self._of_jaxpr(opened(widened[0]))
         fits = eligible.fits(equation)
         if not (programs := inner_programs(equation)):
             return _Eligibility(all=fits, operations=int(fits))

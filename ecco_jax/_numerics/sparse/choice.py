@@ -85,7 +85,7 @@ def _structured(
     """The block diagonal or the band solver, if one suits the pattern."""
     for if_suitable in _STRUCTURED:
         if solver := if_suitable(entries, graph):
-            _check_memory(solver.stored * itemsize, memory_limit)
+            check_memory(solver.stored * itemsize, memory_limit)
             return _for_this_device(solver, entries, memory_limit)
     return None
 
@@ -94,10 +94,7 @@ def _general(
     entries: Entries, graph: sparse.csr_array, itemsize: int, memory_limit: int
 ) -> Factoriser:
     """Dense tiles if they fit in memory and are faster, else the general sparse solver."""
-    needed = fill.estimate(graph, fill.Fill(entries=memory_limit / _HOST_BYTES, flops=_MAX_FLOPS))
-    _check_memory(needed.entries * _HOST_BYTES, memory_limit)
-    if needed.flops > _MAX_FLOPS:
-        raise TooLarge(f"a factorisation would take over {_MAX_FLOPS:.0e} multiplications")
+    needed = affordable_fill(graph, memory_limit)
     tiles = Tiles(entries, *fill.band_ordering(graph))
     if tiles.stored * itemsize <= memory_limit and tiles.flops < needed.flops:
         return _for_this_device(tiles, entries, memory_limit)
@@ -111,7 +108,17 @@ def _for_this_device(solver: Factoriser, entries: Entries, memory_limit: int) ->
     return solver
 
 
-def _check_memory(needed: float, memory_limit: int) -> None:
+def affordable_fill(graph: sparse.csr_array, memory_limit: int) -> fill.Fill:
+    """The size and cost of qdldl's factor. Raises `TooLarge` if either is over its limit."""
+    needed = fill.estimate(graph, fill.Fill(entries=memory_limit / _HOST_BYTES, flops=_MAX_FLOPS))
+    check_memory(needed.entries * _HOST_BYTES, memory_limit)
+    if needed.flops > _MAX_FLOPS:
+        raise TooLarge(f"a factorisation would take over {_MAX_FLOPS:.0e} multiplications")
+    return needed
+
+
+def check_memory(needed: float, memory_limit: int) -> None:
+    """Raise `TooLarge` if a factor of this many bytes is over the limit."""
     if needed > memory_limit:
         raise TooLarge(
             f"a factor would take {needed:,.0f} bytes or more, and memory_limit is {memory_limit:,}"

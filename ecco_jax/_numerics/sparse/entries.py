@@ -64,6 +64,21 @@ class Entries(NamedTuple):
         return lower + lower.T
 
 
+def gram_entries(pattern: sparse.csr_array, partners: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The rows, columns, lefts and rights of the `Entries` of the lower triangle of JᵀW J.
+
+    Each entry of J is paired with every entry in the partner of its row.
+    """
+    widths = np.diff(pattern.indptr)
+    counts = np.repeat(widths[partners], widths)
+    firsts = np.repeat(pattern.indptr[:-1][partners], widths)
+    lefts = np.repeat(np.arange(pattern.nnz, dtype=np.int32), counts)
+    rights = np.arange(len(lefts)) + np.repeat(firsts - (np.cumsum(counts) - counts), counts)
+    rows, columns = pattern.indices[lefts], pattern.indices[rights]
+    lower = rows >= columns
+    return rows[lower], columns[lower], lefts[lower], rights[lower]
+
+
 class Factor(NamedTuple):
     """A factorised matrix.
 

@@ -50,6 +50,12 @@ class SparseJacobian:
 
     def entries(self, colouring: Colouring, z: Array, extras: PyTree) -> Array:
         """The entries that `colouring` lists, at z. Any that is not finite is replaced by zero."""
+        return zero_nonfinite(self.raw_entries(colouring, z, extras))
+
+    def raw_entries(self, colouring: Colouring, z: Array, extras: PyTree) -> Array:
+        """The same, whether finite or not."""
+        if not colouring.count:
+            return z[:0]
         program = self._program
         tangent_input, *other_inputs = program.inputs
         given = dict(zip(other_inputs, jax.tree.leaves((z, extras)), strict=True))
@@ -67,7 +73,7 @@ class SparseJacobian:
         jvps = jax.vmap(jvp)
         products = jvps(batches[0]) if num_batches == 1 else jax.lax.map(jvps, batches)
         offsets = colouring.colours[colouring.columns].astype(np.int64) * self.pattern.shape[0]
-        return zero_nonfinite(take(products.ravel(), offsets + colouring.rows))
+        return take(products.ravel(), offsets + colouring.rows)
 
 
 class ColouredJacobian(NamedTuple):

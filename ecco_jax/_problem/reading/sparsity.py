@@ -11,13 +11,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse as sparse
 from jax import Array
 
 from ecco_jax import _format
 from ecco_jax._numerics.devices import vary, varying_axes, when
 from ecco_jax._numerics.sparse import choice, colouring
-from ecco_jax._numerics.sparse.entries import Entries, Factor, scatter_max, take
+from ecco_jax._numerics.sparse.entries import Entries, Factor, gram_entries, scatter_max, take
 from ecco_jax._numerics.tree import PyTree, total
 from ecco_jax._problem.reading.lifting import Lifted, concatenate_flat
 from ecco_jax._problem.reading.program import NoStructure
@@ -134,7 +133,7 @@ class Sparsity:
         rights: np.ndarray = np.full(len(rows), after_jacobian)
         parts: list[tuple[np.ndarray, ...]] = [(rows, columns, lefts, rights)]
         if self.jacobian is not None:
-            parts.append(_gauss_newton_pairs(self.jacobian.matrix.pattern, self._partner_rows()))
+            parts.append(gram_entries(self.jacobian.matrix.pattern, self._partner_rows()))
         rows, columns, lefts, rights = (
             np.concatenate(each).astype(np.int32) for each in zip(*parts, strict=True)
         )
@@ -256,21 +255,6 @@ class Sparsity:
             positive_definite=factor.positive_definite[:size],
             solve=lambda rhs: factor.solve(column(rhs))[:size, 0],
         )
-
-
-def _gauss_newton_pairs(pattern: sparse.csr_array, partners: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The rows, columns, lefts and rights of the `Entries` of the lower triangle of JᵀW J.
-
-    Each entry of J is paired with every entry in the partner of its row.
-    """
-    widths = np.diff(pattern.indptr)
-    counts = np.repeat(widths[partners], widths)
-    firsts = np.repeat(pattern.indptr[:-1][partners], widths)
-    lefts = np.repeat(np.arange(pattern.nnz, dtype=np.int32), counts)
-    rights = np.arange(len(lefts)) + np.repeat(firsts - (np.cumsum(counts) - counts), counts)
-    rows, columns = pattern.indices[lefts], pattern.indices[rights]
-    lower = rows >= columns
-    return rows[lower], columns[lower], lefts[lower], rights[lower]
 
 
 def _term_blocks(sets: Sequence[Sets], blocks: np.ndarray) -> np.ndarray | None:

@@ -87,7 +87,7 @@ def worth_pinning(
 
 
 def _value_program(traced: Traced, x: Sequence[Any], constants: Sequence[Any]) -> Any:
-    return jax.make_jaxpr(lambda x, constants: traced.run(x, constants)[0])(x, constants)
+    return jax.make_jaxpr(lambda x, constants: traced.scalar(x, constants))(x, constants)
 
 
 def _no_findings(*_: Any, **__: Any) -> _Findings:

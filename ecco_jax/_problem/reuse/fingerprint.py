@@ -38,14 +38,14 @@ def _derivative_programs(traced: Traced, x: Sequence[Any], constants: Sequence[A
     ]
 
     def first(reverse: bool, primals: list[Any], inputs: list[Any]) -> Any:
-        def outputs(primals: list[Any]) -> list[Any]:
+        def outputs(run: Callable[..., Any], primals: list[Any]) -> Any:
             replaced = dict(zip(differentiable, primals, strict=False))
             merged = [replaced.get(index, value) for index, value in enumerate(inputs)]
-            return traced.run(merged[: len(x)], merged[len(x) :])
+            return run(merged[: len(x)], merged[len(x) :])
 
         if reverse:
-            return jax.grad(lambda primals: outputs(primals)[0])(primals)
-        return jax.jvp(outputs, (primals,), (primals,))
+            return jax.grad(functools.partial(outputs, traced.scalar))(primals)
+        return jax.jvp(functools.partial(outputs, traced.run), (primals,), (primals,))
 
     def second(reverse: bool, primals: list[Any], inputs: list[Any]) -> Any:
         return jax.jvp(lambda primals: first(reverse, primals, inputs), (primals,), (primals,))
