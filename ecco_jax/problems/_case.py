@@ -3,70 +3,86 @@
 import importlib
 import os
 import pkgutil
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ecco_jax.problems._matpower import CaseFile, location, read_file
+from ecco_jax.problems._mfile.vocabulary import INDEX_FUNCTIONS
 
 # The values of BUS_TYPE. A PQ bus has a fixed load, a PV bus has a fixed real power and voltage
 # magnitude, and a reference (slack) bus has a fixed complex voltage.
-_PQ, _PV, _REFERENCE, _ISOLATED = range(1, 5)
+_PQ, _PV, REFERENCE, ISOLATED = range(1, 5)
 
-# The columns of PYPOWER's tables that a power flow reads.
-_COLUMNS = {
-    "bus": {"BUS_I": 0, "BUS_TYPE": 1, "PD": 2, "QD": 3, "GS": 4, "BS": 5, "VA": 8},
-    "gen": {"GEN_BUS": 0, "PG": 1, "QG": 2, "VG": 5, "GEN_STATUS": 7},
-    "branch": {
-        **{"F_BUS": 0, "T_BUS": 1, "BR_R": 2, "BR_X": 3, "BR_B": 4},
-        **{"TAP": 8, "SHIFT": 9, "BR_STATUS": 10},
-    },
+# The position of each named column in its table.
+_COLUMNS = {name: k - 1 for names in INDEX_FUNCTIONS.values() for name, k in names.items()}
+# The columns of each table that must be present and finite, in order.
+_REQUIRED = {
+    "bus": ["BUS_I", "BUS_TYPE", "PD", "QD", "GS", "BS", "VA"],
+    "gen": ["GEN_BUS", "PG", "QG", "VG", "GEN_STATUS"],
+    "branch": ["F_BUS", "T_BUS", "BR_R", "BR_X", "BR_B", "TAP", "SHIFT", "BR_STATUS"],
 }
-
-# The column of voltage magnitudes. Only a stored start uses it, so it is not checked with the rest.
-_VM = 7
 
 CaseSource = str | os.PathLike[str] | Mapping[str, Any]
 
 
-class _CaseTable:
+class CaseTable:
     """The columns of one table, by name, and how a message points at one of its rows."""
 
     def __init__(self, case: Mapping[str, Any], key: str, file: CaseFile | None) -> None:
         self._key = key
         self._file = file
         self.name = f"the {key} table" if file else f"case[{key!r}]"
-        table = _numbers(case, key)
-        width = max(_COLUMNS[key].values()) + 1
-        if table.size == 0:
-            table = np.zeros((0, width))
-        if table.ndim != 2 or table.shape[1] < width:
-            raise ValueError(
-                f"{self.name} must be a table with at least {width} columns, "
-                f"got shape {table.shape}."
-            )
-        self.values = table
-        for name in _COLUMNS[key]:
-            if (bad := np.flatnonzero(~np.isfinite(self[name]))).size:
-                message = f"{name} is {self[name][bad[0]]} in row {self.row(bad[0])}."
-                raise self.error(message, name, bad[0])
+        self.values = _numbers(case, key)
+
+    def __len__(self) -> int:
+        return len(self.values)
 
     def __getitem__(self, column: str) -> np.ndarray:
-        return self.values[:, _COLUMNS[self._key][column]]
+        """A column, or zeros if the table stops short of it."""
+        k = _COLUMNS[column]
+        return self.values[:, k] if k < self.values.shape[1] else np.zeros(len(self))
+
+    def require(self, column: str) -> None:
+        """Check that this is a table, and reaches as far as `column`."""
+        width = _COLUMNS[column] + 1
+        if self.values.size == 0:
+            self.values = np.zeros((0, width))
+        if self.values.ndim != 2 or self.values.shape[1] < width:
+            raise self.error(
+                f"{self.name} must be a table with at least {width} columns, "
+                f"got shape {self.values.shape}."
+            )
 
     def row(self, index: int) -> str:
         """A row's number as its user counts: from 1 in MATLAB, and from 0 in Python."""
         return f"{index + 1 if self._file else index} of {self.name}"
 
+    def locate(self, message: str, columns: Sequence[str | int] = (), row: int = 0) -> str:
+        """A message with the line that last set any of these numbers, or else the table's line."""
+        if self._file is None:
+            return message
+        line = self._file.starts[self._key]
+        if columns:
+            indices = [_COLUMNS[k] if isinstance(k, str) else k for k in columns]
+            line = self._file.lines[self._key][row].take(indices, mode="clip").max()
+        return f"{location(self._file.path, line)}: {message}"
+
     def error(self, message: str, column: str | None = None, row: int = 0) -> ValueError:
         """An error about one number, or the whole table, with its line if it came from a file."""
-        if self._file is None:
-            return ValueError(message)
-        line = self._file.starts[self._key]
-        if column:
-            line = self._file.lines[self._key][row, _COLUMNS[self._key][column]]
-        return ValueError(f"{location(self._file.path, line)}: {message}")
+        return ValueError(self.locate(message, [column] if column else [], row))
+
+
+class CaseTables(NamedTuple):
+    """A case whose tables have passed the checks that every problem needs."""
+
+    base: float  # in MVA
+    bus: CaseTable
+    gen: CaseTable
+    branch: CaseTable
+    fields: Mapping[str, Any]  # the whole case, unchecked
+    file: CaseFile | None
 
 
 class Buses(NamedTuple):
@@ -86,8 +102,10 @@ class Branches(NamedTuple):
     """Every row of the case's branch table."""
 
     numbers: np.ndarray  # (m, 2): the case's from and to bus
-    ends: np.ndarray  # (m, 2): their positions in `Buses`, or -1 for a bus out of service
+    ends: np.ndarray  # (m, 2): their positions among the buses in service, or -1
     admittance: np.ndarray  # (m, 2, 2): the currents into the two ends per volt at each
+    series: np.ndarray  # the complex admittance of the series element
+    ratio: np.ndarray  # of the transformer at the from end
     usable: np.ndarray  # whether it can be in service: both ends are, and it has an impedance
     in_service: np.ndarray
 
@@ -97,8 +115,8 @@ def is_path(case: object) -> bool:
     return isinstance(case, os.PathLike) or (isinstance(case, str) and bool({*case} & {*"./\\"}))
 
 
-def read_case(case: CaseSource) -> tuple[Buses, Branches]:
-    """Check a case, which may be a name or a file, and convert it to per unit."""
+def read_case(case: CaseSource) -> CaseTables:
+    """Load and check a case, which may be a name or a file."""
     file = None
     if isinstance(case, str | os.PathLike) and is_path(case):
         file = read_file(case)
@@ -110,15 +128,14 @@ def read_case(case: CaseSource) -> tuple[Buses, Branches]:
             "case must be a PYPOWER case dict or a name like 'case118', or the path of a MATPOWER "
             f"file; got {type(case).__name__}."
         )
-    if missing := [key for key in ("baseMVA", *_COLUMNS) if key not in case]:
+    if missing := [key for key in ("baseMVA", *_REQUIRED) if key not in case]:
         raise ValueError(f"The case has no {' and no '.join(map(repr, missing))}.")
     base = _numbers(case, "baseMVA")
     if base.size != 1 or not 0 < base.item() < np.inf:
         raise ValueError(f"case['baseMVA'] must be a positive number, got {case['baseMVA']!r}.")
-    bus, gen, branch = (_CaseTable(case, key, file) for key in _COLUMNS)
+    bus, gen, branch = (_required_table(case, key, file) for key in _REQUIRED)
     _check_buses(bus)
-    buses = _buses(bus, gen, base.item())
-    return buses, _branches(branch, bus, buses)
+    return CaseTables(base.item(), bus, gen, branch, case, file)
 
 
 def _load_pypower_case(name: str) -> Mapping[str, Any]:
@@ -145,7 +162,17 @@ def _numbers(case: Mapping[str, Any], key: str) -> np.ndarray:
         raise ValueError(f"case[{key!r}] is not an array of numbers: {error}") from error
 
 
-def _check_buses(bus: _CaseTable) -> None:
+def _required_table(case: Mapping[str, Any], key: str, file: CaseFile | None) -> CaseTable:
+    table = CaseTable(case, key, file)
+    table.require(_REQUIRED[key][-1])
+    for name in _REQUIRED[key]:
+        if (bad := np.flatnonzero(~np.isfinite(table[name]))).size:
+            message = f"{name} is {table[name][bad[0]]} in row {table.row(bad[0])}."
+            raise table.error(message, name, bad[0])
+    return table
+
+
+def _check_buses(bus: CaseTable) -> None:
     numbers, kinds = bus["BUS_I"], bus["BUS_TYPE"]
     if (bad := np.flatnonzero(numbers % 1)).size:
         raise bus.error(f"Bus number {numbers[bad[0]]} is not an integer.", "BUS_I", bad[0])
@@ -153,7 +180,7 @@ def _check_buses(bus: _CaseTable) -> None:
     if (bad := np.delete(np.arange(len(numbers)), firsts)).size:
         message = f"Bus {numbers[bad[0]]:.0f} appears more than once in {bus.name}."
         raise bus.error(message, "BUS_I", bad[0])
-    if (bad := np.flatnonzero(~np.isin(kinds, (_PQ, _PV, _REFERENCE, _ISOLATED)))).size:
+    if (bad := np.flatnonzero(~np.isin(kinds, (_PQ, _PV, REFERENCE, ISOLATED)))).size:
         message = (
             f"Bus {numbers[bad[0]]:.0f} has type {kinds[bad[0]]:g}; the types are "
             "1 (PQ), 2 (PV), 3 (reference) and 4 (out of service)."
@@ -161,7 +188,7 @@ def _check_buses(bus: _CaseTable) -> None:
         raise bus.error(message, "BUS_TYPE", bad[0])
 
 
-def _bus_rows(bus: _CaseTable, table: _CaseTable, column: str) -> np.ndarray:
+def bus_rows(bus: CaseTable, table: CaseTable, column: str) -> np.ndarray:
     """The rows of the bus table that a column of another table refers to."""
     numbers = table[column]
     if (bad := np.flatnonzero(~np.isin(numbers, bus["BUS_I"]))).size:
@@ -173,24 +200,26 @@ def _bus_rows(bus: _CaseTable, table: _CaseTable, column: str) -> np.ndarray:
     return order[np.searchsorted(bus["BUS_I"], numbers, sorter=order)]
 
 
-def _bus_kinds(bus: _CaseTable, generating: np.ndarray) -> list[np.ndarray]:
+def _bus_kinds(bus: CaseTable, generating: np.ndarray) -> list[np.ndarray]:
     """The rows of the reference, PV and PQ buses, by PYPOWER's rules.
 
     A bus with no generator in service is PQ. With no reference bus, the first PV bus becomes one.
     """
     declared = bus["BUS_TYPE"]
-    kind = np.where(generating | (declared == _ISOLATED), declared, _PQ)
-    if _REFERENCE not in kind:
+    kind = np.where(generating | (declared == ISOLATED), declared, _PQ)
+    if REFERENCE not in kind:
         if _PV not in kind:
             raise bus.error("The case has no reference or PV bus with a generator in service.")
-        kind[np.argmax(kind == _PV)] = _REFERENCE
-    return [np.flatnonzero(kind == k) for k in (_REFERENCE, _PV, _PQ)]
+        kind[np.argmax(kind == _PV)] = REFERENCE
+    return [np.flatnonzero(kind == k) for k in (REFERENCE, _PV, _PQ)]
 
 
-def _buses(bus: _CaseTable, gen: _CaseTable, base: float) -> Buses:
-    count = len(bus["BUS_I"])
+def power_flow_buses(case: CaseTables) -> Buses:
+    """The buses in service, with the generation and set points that the case schedules."""
+    bus, gen, base = case.bus, case.gen, case.base
+    count = len(bus)
     on = gen["GEN_STATUS"] > 0
-    gen_bus = _bus_rows(bus, gen, "GEN_BUS")[on]
+    gen_bus = bus_rows(bus, gen, "GEN_BUS")[on]
     reference, pv, pq = _bus_kinds(bus, np.bincount(gen_bus, minlength=count) > 0)
 
     output = np.zeros(count, complex)
@@ -214,15 +243,17 @@ def _buses(bus: _CaseTable, gen: _CaseTable, base: float) -> Buses:
         shunt=(bus["GS"] + 1j * bus["BS"])[rows] / base,
         reference_voltage=(set_point * np.exp(1j * np.deg2rad(bus["VA"])))[reference],
         pv_voltage=set_point[pv],
-        stored_magnitude=bus.values[rows, _VM],
+        stored_magnitude=bus["VM"][rows],
         stored_angle=np.deg2rad(bus["VA"][rows]),
     )
 
 
-def _branches(branch: _CaseTable, bus: _CaseTable, buses: Buses) -> Branches:
-    position = np.full(len(bus["BUS_I"]), -1)
-    position[buses.rows] = np.arange(len(buses.rows))
-    rows = np.stack([_bus_rows(bus, branch, end) for end in ("F_BUS", "T_BUS")], axis=1)
+def read_branches(case: CaseTables, buses: np.ndarray) -> Branches:
+    """The branches, given the rows of the bus table that are in service, in the order wanted."""
+    bus, branch = case.bus, case.branch
+    position = np.full(len(bus), -1)
+    position[buses] = np.arange(len(buses))
+    rows = np.stack([bus_rows(bus, branch, end) for end in ("F_BUS", "T_BUS")], axis=1)
     ends = position[rows]
     attached = (ends >= 0).all(axis=1)
     in_service = attached & (branch["BR_STATUS"] > 0)
@@ -243,6 +274,8 @@ def _branches(branch: _CaseTable, bus: _CaseTable, buses: Buses) -> Branches:
         numbers=bus["BUS_I"][rows].astype(np.int64),
         ends=ends,
         admittance=admittance.transpose(2, 0, 1),
+        series=series,
+        ratio=ratio,
         usable=usable,
         in_service=in_service,
     )

@@ -7,16 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
-from ecco_jax._unstable.tracing import is_tracer
-from ecco_jax.problems._case import Branches, Buses, CaseSource, read_case
+from ecco_jax.problems._case import CaseSource, power_flow_buses, read_branches, read_case
 from ecco_jax.problems._equations import PowerFlowEquations
+from ecco_jax.problems._network import (
+    Outage,
+    fixed_load_scale,
+    nearest_reference,
+    traced_load_scale,
+    trip,
+)
 
 # A grid is reported as feasible if no violation reaches this, in per unit. It is 100 W on the usual
 # base of 100 MVA.
 FEASIBLE_VIOLATION = 1e-6
-
-# A row of the branch table, or the two buses of a branch.
-Outage = int | tuple[int, int]
 
 
 class PowerGrid:
@@ -51,7 +54,7 @@ class PowerGrid:
     def flat_start(self, dtype: DTypeLike = float) -> jax.Array:
         """Each voltage at its set point, or else 1, at the nearest reference bus's angle."""
         buses = self._equations.buses
-        nearest = _nearest_reference(buses, self._equations.branches, self.in_service)
+        nearest = self._nearest_reference(self.in_service)
         voltage = np.exp(1j * np.angle(buses.reference_voltage))[np.maximum(nearest, 0)]
         voltage[self._equations.reference] = buses.reference_voltage
         voltage[self._equations.pv] *= buses.pv_voltage
@@ -134,12 +137,16 @@ class PowerGrid:
         """Whether some bus has no path to a reference bus. Takes one vector or a batch."""
         status = self.in_service if in_service is None else np.asarray(in_service)
         self._check_status(status.shape[-1:])
-        buses, branches = self._equations.buses, self._equations.branches
         cut_off = [
-            _nearest_reference(buses, branches, status[index]).min() < 0
+            self._nearest_reference(status[index]).min() < 0
             for index in np.ndindex(status.shape[:-1])
         ]
         return np.array(cut_off, bool).reshape(status.shape[:-1])[()]
+
+    def _nearest_reference(self, in_service: np.ndarray) -> np.ndarray:
+        buses, branches = self._equations.buses, self._equations.branches
+        is_reference = np.arange(len(buses.numbers)) < len(buses.reference_voltage)
+        return nearest_reference(branches.ends[branches.usable & (in_service != 0)], is_reference)
 
     def _unknowns(self, x: ArrayLike) -> jax.Array:
         x = jnp.asarray(x)
@@ -161,9 +168,7 @@ class PowerGrid:
         self, x: ArrayLike, load_scale: ArrayLike | None, in_service: ArrayLike | None
     ) -> tuple[jax.Array, jax.Array, jax.Array | None]:
         x = self._unknowns(x)
-        scale = jnp.asarray(self._load_scale if load_scale is None else load_scale, x.dtype)
-        if scale.ndim:
-            raise ValueError(f"load_scale must be a scalar, got shape {scale.shape}; use vmap.")
+        scale = traced_load_scale(load_scale, self._load_scale, x.dtype)
         if in_service is None:
             return x, scale, None
         status = jnp.asarray(in_service, x.dtype)
@@ -186,54 +191,8 @@ def power_grid(
     >>> power_grid("case118", load_scale=1.5, outages=[(8, 5)])
     <PowerGrid: 118 buses, 185 branches in service, 291 variables, load_scale=1.5>
     """
-    if is_tracer(load_scale):
-        raise TypeError("Pass a traced load_scale to the objective: grid.objective(x, load_scale).")
-    scale = np.asarray(load_scale)
-    if scale.ndim or scale.dtype.kind not in "iuf" or not np.isfinite(scale):
-        raise ValueError(f"load_scale must be a finite number, got {load_scale!r}.")
-    buses, branches = read_case(case)
-    return PowerGrid(PowerFlowEquations(buses, _trip(branches, outages)), float(scale))
-
-
-def _trip(branches: Branches, outages: Iterable[Outage]) -> Branches:
-    """Take branches out of service, each named by its row or by its two buses."""
-    if not isinstance(outages, Iterable):
-        raise TypeError(f"outages must be a list, such as [7] or [(8, 5)], got {outages!r}.")
-    in_service = branches.in_service.copy()
-    for outage in outages:
-        in_service[_outage_row(branches, outage)] = False
-    return branches._replace(in_service=in_service)
-
-
-def _outage_row(branches: Branches, outage: Outage) -> int:
-    named = np.asarray(outage)
-    count = len(branches.numbers)
-    if named.dtype.kind not in "iu" or named.shape not in ((), (2,)):
-        raise TypeError(
-            f"An outage is a row of case['branch'] or a pair of bus numbers, got {outage!r}."
-        )
-    if named.ndim == 0:
-        if not 0 <= named < count:
-            raise ValueError(f"Outage {named} is not a row of case['branch'], 0 to {count - 1}.")
-        return int(named)
-    rows = np.flatnonzero((np.sort(branches.numbers, axis=1) == np.sort(named)).all(axis=1))
-    if len(rows) == 0:
-        raise ValueError(f"No branch joins buses {named[0]} and {named[1]}.")
-    if len(rows) > 1:
-        raise ValueError(
-            f"Rows {rows.tolist()} of case['branch'] all join buses {named[0]} and {named[1]}; "
-            "name the outage by its row."
-        )
-    return int(rows[0])
-
-
-def _nearest_reference(buses: Buses, branches: Branches, in_service: np.ndarray) -> np.ndarray:
-    """For each bus, the reference bus fewest branches away, or -1 where there is no path."""
-    ends = branches.ends[branches.usable & (in_service != 0)]
-    source, target = np.concatenate([ends, ends[:, ::-1]]).T
-    nearest = np.arange(len(buses.numbers))
-    nearest[len(buses.reference_voltage) :] = -1
-    # A breadth-first search from all the reference buses at once.
-    while (frontier := (nearest[source] >= 0) & (nearest[target] < 0)).any():
-        nearest[target[frontier]] = nearest[source[frontier]]
-    return nearest
+    scale = fixed_load_scale(load_scale, "the objective: grid.objective(x, load_scale)")
+    tables = read_case(case)
+    buses = power_flow_buses(tables)
+    branches = trip(read_branches(tables, buses.rows), outages)
+    return PowerGrid(PowerFlowEquations(buses, branches), scale)

@@ -53,11 +53,15 @@ class CaseFile(NamedTuple):
     case: dict[str, Any]
     path: Path
     lines: dict[str, np.ndarray]  # for each table, the line that last changed each number
-    starts: dict[str, int]  # the line on which each table is assigned
+    starts: dict[str, int]  # the line on which each table, or other field with a value, is assigned
+    cost_error: str | None  # why `case` has no gencost, with the line
 
 
 def read_matpower(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """The `version`, `baseMVA`, `bus`, `gen` and `branch` of a file, in the layout of version 2."""
+    """A file's `version`, `baseMVA`, `bus`, `gen` and `branch`, in the layout of version 2.
+
+    It also has `gencost`, if the file has one that can be read.
+    """
     return read_file(path).case
 
 
@@ -77,13 +81,20 @@ def read_file(path: str | os.PathLike[str]) -> CaseFile:
         warnings.warn(
             f"{location(path, file.assigned[name])}: DC lines{count} are not modelled, "
             "so the power that they carry is left out.",
-            stacklevel=4,  # the caller of power_grid
+            stacklevel=4,  # the caller of power_grid or optimal_power_flow
         )
+    names, cost_error = file.names, None
+    try:
+        case["gencost"] = _cost_table(file)
+        names = names | {"gencost": file.cost_name}
+    except ReadError as error:
+        cost_error = f"{location(path, error.line)}: {error.reason}"
     return CaseFile(
         case=case,
         path=path,
-        lines={key: file.lines[name] for key, name in file.names.items()},
-        starts={key: file.assigned[name] for key, name in file.names.items()},
+        lines={key: file.lines[name] for key, name in names.items()},
+        starts=_field_lines(file) | {key: file.assigned[name] for key, name in names.items()},
+        cost_error=cost_error,
     )
 
 
@@ -148,6 +159,26 @@ def _value(file: CaseInterpreter, name: str) -> np.ndarray:
     if isinstance(value := file.variables[name], ReadError):
         raise ReadError(unknown_variable(name, value).reason, file.assigned[name])
     return value.astype(float, copy=False)
+
+
+def _cost_table(file: CaseInterpreter) -> np.ndarray:
+    costs = file.variables.get(file.cost_name)
+    if costs is None:
+        reason = f"The file ends without {file.cost_name}, the costs of its generators."
+        raise ReadError(reason, file.last_line)
+    if isinstance(costs, ReadError):
+        first = costs.__cause__ if isinstance(costs.__cause__, ReadError) else costs
+        raise ReadError(f"{file.cost_name} cannot be read. {first.reason}", first.line)
+    return costs.astype(float, copy=False)
+
+
+def _field_lines(file: CaseInterpreter) -> dict[str, int]:
+    """The line of each field of the case's struct that is not known to be empty."""
+    return {
+        name.split(".")[1]: file.assigned[name]
+        for name, value in file.variables.items()
+        if name.startswith(f"{file.struct}.") and (isinstance(value, ReadError) or value.size)
+    }
 
 
 def _version(file: CaseInterpreter) -> int:

@@ -46,3 +46,13 @@ def tables():
         "gen": np.array([row + [0] * 11 for row in gen]),
         "branch": np.array([row + [0] * 6 + [1, -360, 360] for row in branch]),
     }
+
+
+# Added to TEXT, these take lines 24 to 27.
+COSTS = """\
+mpc.gencost = [
+\t2\t0\t0\t3\t0.5\t40\t7\t0\t0\t0;
+\t1\t0\t0\t3\t0\t5\t1.5\t50\t9\t500;
+];
+"""
+GENCOST = [[2, 0, 0, 3, 0.5, 40, 7, 0, 0, 0], [1, 0, 0, 3, 0, 5, 1.5, 50, 9, 500]]

@@ -40,6 +40,8 @@ class CaseInterpreter:
         last_line: The line on which the last statement ends.
         struct: The name of the struct that the file returns, or None if it returns separate tables.
         names: The variable that holds each of `_FIELDS`.
+        cost_name: The variable that holds the generators' costs, if the file has them. A power flow
+            does not need it, so it may be left unknown.
     """
 
     def __init__(self, statements: list[Statement], budget: Budget) -> None:
@@ -50,7 +52,7 @@ class CaseInterpreter:
         self._budget = budget
         self._fields: dict[str, set[str]] = {}  # the variables inside each struct
 
-        self.struct, self.names = _outputs(statements)
+        self.struct, self.names, self.cost_name = _outputs(statements)
         is_function = bool(statements) and statements[0].keyword == "function"
         self._control_flow = ControlFlow(is_function, self._test_condition)
         body = statements[1:] if is_function else statements
@@ -288,8 +290,8 @@ def _function_name(header: Statement) -> str:
     return found[0]
 
 
-def _outputs(statements: list[Statement]) -> tuple[str | None, dict[str, str]]:
-    """The struct that the file returns, if it has one, and the variable for each of `_FIELDS`."""
+def _outputs(statements: list[Statement]) -> tuple[str | None, dict[str, str], str]:
+    """The `struct`, `names` and `cost_name` of a file."""
     if statements and statements[0].keyword == "function":
         header = statements[0]
         if not header.equals:
@@ -299,6 +301,8 @@ def _outputs(statements: list[Statement]) -> tuple[str | None, dict[str, str]]:
         assigned = {statement.keyword for statement in statements}
         names = list(_FIELDS) if "bus" in assigned and "mpc.bus" not in assigned else []
     if len(names) >= len(_FIELDS):  # version 1 returns the tables one by one
-        return None, dict(zip(_FIELDS, names, strict=False))
+        # The costs are the sixth output, or the fifth if the areas are left out.
+        later = [name for name in names[4:6] if name != "areas"] or ["gencost"]
+        return None, dict(zip(_FIELDS, names, strict=False)), later[-1]
     struct = names[0] if names else "mpc"
-    return struct, {field: f"{struct}.{field}" for field in _FIELDS}
+    return struct, {field: f"{struct}.{field}" for field in _FIELDS}, f"{struct}.gencost"
