@@ -5,13 +5,11 @@ import csv
 import difflib
 import importlib.util
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-import jax
 import numpy as np
-
-from ecco_jax.problems._grid import PowerGrid
+from jax.typing import ArrayLike
 
 # A case is suggested for a mistyped name only if difflib rates them this alike. The names all start
 # with "case", so its default would match unrelated ones.
@@ -52,17 +50,10 @@ def check_writable(name: str, case: Path | None) -> None:
             path.resolve().unlink()
 
 
-def write_buses(name: str, grid: PowerGrid, x: jax.Array) -> None:
+def write_buses(name: str, columns: Mapping[str, ArrayLike]) -> None:
     """One row for each bus in service, in the case's order, at full precision."""
-    voltages = np.asarray(grid.voltages(x))
-    columns = {
-        "bus": grid.bus_numbers,
-        "voltage_pu": np.abs(voltages),
-        "angle_deg": np.angle(voltages, deg=True),
-        "violation_pu": np.asarray(grid.violations(x)),
-    }
     with _writing(name), open(os.path.expanduser(name), "w", newline="", encoding="ascii") as file:
-        rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+        rows = zip(*(np.asarray(column).tolist() for column in columns.values()), strict=True)
         csv.writer(file, lineterminator="\n").writerows([list(columns), *rows])
 
 

@@ -7,8 +7,9 @@ import pytest
 
 from ecco_jax.__main__ import main
 from ecco_jax.problems._files import find_case
-from tests.problems.feeder import TEXT, tables
+from tests.problems.feeder import COSTS, TEXT, tables
 from tests.problems.test_grid import pypower_flow
+from tests.problems.test_optimal import awkward_case, awkward_optimum
 
 
 @pytest.fixture(autouse=True)
@@ -45,6 +46,36 @@ def test_a_failed_solve_from_the_stored_voltages_is_written_too(capsys):
     assert f"at bus {worst['bus']:.0f} ({worst['violation_pu']:.3g})" in capsys.readouterr().out
 
 
+@pytest.mark.slow
+def test_the_optimal_flow_is_pypowers(case, capsys):
+    data, expected = awkward_case(), awkward_optimum()
+    rows = lambda key: ";\n".join(" ".join(map(repr, row)) for row in data[key].tolist())
+    text = "".join(f"mpc.{key} = [{rows(key)}];\n" for key in ["bus", "gen", "branch", "gencost"])
+    case.write_text(f"mpc.baseMVA = 100;\n{text}")
+    assert main(["--problem", "feeder.m", "--optimal", "--csv", "out.csv"]) == 0
+    out = capsys.readouterr().out
+    assert f"cost     {expected['f']:.2f} $/h" in out
+    assert "ANGMIN on branch 12-13 (-1 deg)" in out and "PMIN at bus 2 (20 MW)" in out
+    table, bus, gen = read_csv(), np.delete(expected["bus"], 25, axis=0), expected["gen"][:7]
+    generation = (bus[:, :1] == gen[None, :, 0]) @ gen[:, 1:3]
+    np.testing.assert_array_equal(table["bus"], bus[:, 0])
+    np.testing.assert_allclose(table["angle_deg"], bus[:, 8], atol=1e-3)
+    np.testing.assert_allclose(table["generation_mw"], generation[:, 0], atol=1e-3)
+    np.testing.assert_allclose(table["generation_mvar"], generation[:, 1], atol=1e-2)
+    np.testing.assert_allclose(table["price_per_mwh"], bus[:, 13], rtol=1e-4)
+    assert table["violation_pu"].max() < 1e-8
+
+
+@pytest.mark.slow
+def test_an_infeasible_optimal_flow_names_its_conflict_and_has_no_prices(case, capsys):
+    case.write_text(f"{TEXT}{COSTS}mpc.branch(3, RATE_A) = 1;", "utf-8")  # bus 40 takes 1.2 MW
+    assert main(["--problem", "feeder.m", "--optimal", "--csv", "out.csv"]) == 1
+    out = capsys.readouterr().out
+    assert "INFEASIBLE" in out and "$/h" not in out
+    assert "MW short, at bus 40" in out and "RATE_A on branch 30-40 (1 MVA)" in out
+    assert np.isnan(read_csv()["price_per_mwh"]).all()
+
+
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
@@ -58,6 +89,13 @@ def test_a_failed_solve_from_the_stored_voltages_is_written_too(capsys):
         ("--problem case33wb.m", "Did you mean case33bw.m?"),
         ("--problem booth --csv out.csv", "--csv is for grids"),
         ("--problem booth --start flat", "--start is for grids"),
+        ("--problem booth --optimal", "--optimal is for grids"),
+        (
+            "--problem feeder.m --optimal --csv out.csv",
+            "line 23: The file ends without mpc.gencost",
+        ),
+        ("--optimal --start stored", "takes a flat start"),
+        ("--optimal --source-stepping 0.5", "cannot take constraints"),
     ],
 )
 def test_bad_options_cost_no_solve_and_no_file(arguments, words, case, capsys, monkeypatch):
