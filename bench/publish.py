@@ -9,6 +9,9 @@ from pathlib import Path
 
 from bench.accelerator import measure as accelerator
 from bench.compile_time import measure as compile_time
+from bench.constrained import catalogue
+from bench.constrained import runner as constrained
+from bench.constrained.parts import PARTS
 from bench.harness import judge
 from bench.harness.common import RESULTS, Record, Store, progress
 from bench.speed import measure
@@ -45,6 +48,11 @@ def _training(record: Record) -> Record:
     return {**record, "curve": [float(f"{loss:.4g}") for loss in record["curve"]]}
 
 
+def _constrained(record: Record) -> Record:
+    """Without x. The verdicts need only its measures."""
+    return {field: value for field, value in record.items() if field != "x"}
+
+
 # For each store, its key and what is kept of a record.
 _STORES: dict[str, tuple[tuple[str, ...], Callable[[Record], Record]]] = {
     "cutest-small": (("problem", "solver"), _cutest),
@@ -62,6 +70,8 @@ _STORES: dict[str, tuple[tuple[str, ...], Callable[[Record], Record]]] = {
     "scaling": (("method", "n"), dict),
     "training": (training.KEY, _training),
     "training-race": (race.KEY, dict),
+    catalogue.STORE: (catalogue.KEY, dict),
+    **{part.store: (constrained.KEY, _constrained) for part in PARTS.values()},
 }
 
 

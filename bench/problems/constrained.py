@@ -35,7 +35,7 @@ _REVERSED = re.compile(
 )
 _NO_BOUND = 1e19  # SIF writes 1e20 for infinity, and IPOPT reads anything from here on as that.
 
-Function = Callable[[Array], Array]
+Function = Callable[..., Array]  # Of a vector x, and the problem's args.
 
 
 class Problem(NamedTuple):
@@ -46,6 +46,7 @@ class Problem(NamedTuple):
     equalities: Function | None = None
     inequalities: Function | None = None
     bounds: tuple[np.ndarray, np.ndarray] | None = None
+    args: tuple[Any, ...] = ()
 
     def keywords(self) -> dict[str, Any]:
         """Those of `ecco.minimize`."""
@@ -55,15 +56,15 @@ class Problem(NamedTuple):
         """The bounds, infinite if there are none."""
         return self.bounds or (np.full(self.x0.size, -np.inf), np.full(self.x0.size, np.inf))
 
-    def rows(self, x: Array) -> Array:
+    def rows(self, x: Array, *args: Any) -> Array:
         """The equalities, and then the inequalities."""
-        parts = [each(x) for each in (self.equalities, self.inequalities) if each]
+        parts = [each(x, *args) for each in (self.equalities, self.inequalities) if each]
         return jnp.concatenate(parts or [x[:0]])
 
     def counts(self) -> tuple[int, ...]:
         """The numbers of equalities and of inequalities."""
         both = self.equalities, self.inequalities
-        return tuple(jax.eval_shape(each, self.x0).size if each else 0 for each in both)
+        return tuple(jax.eval_shape(each, self.x0, *self.args).size if each else 0 for each in both)
 
 
 @functools.cache
