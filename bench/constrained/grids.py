@@ -1,10 +1,11 @@
 """The part `grids`: AC optimal power flow on PGLib's cases, by ecco and IPOPT in one job."""
 
+import functools
 import importlib.util
 import math
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -23,12 +24,24 @@ from bench.problems.constrained import Problem
 _MOST_BUSES, _LARGEST = 3000, "case9241_pegase"
 _TIMED_FROM = 1000  # Buses. Below this, IPOPT's time is largely that of its Python callbacks.
 _CONDITIONS = {"": "Typical", "api": "Congested", "sad": "Small angle"}
-_SOLVERS = "ecco", "ipopt"
 _CAP = 600.0
 
-# The default tolerance of 1e-8 costs steps that five digits do not need. The limit on its time
-# keeps a slow run from losing ecco's result, which is in the same job.
-_IPOPT = {"tol": 1e-6, "max_cpu_time": _CAP / 3}
+_IPOPT = {
+    "tol": 1e-6,  # The default of 1e-8 costs steps that five digits do not need.
+    "honor_original_bounds": "no",  # Clipping a voltage by 1e-10 can unbalance its bus by 1e-6.
+    "max_cpu_time": _CAP / 4,  # So that a slow run cannot lose ecco's result with its own.
+}
+# The options that made it faster on case1354_pegase and case2383wp_k.
+_TUNED = {
+    "mu_strategy": "adaptive",
+    "min_refinement_steps": 0,
+    "mumps_pivot_order": 0,
+    "mumps_permuting_scaling": 0,
+    "mumps_scaling": 0,
+    "mumps_mem_percent": 50,
+}
+_PEERS = {"ipopt": _IPOPT, "ipopt_tuned": _IPOPT | _TUNED}
+_SOLVERS = "ecco", *_PEERS
 _ROUNDING_SLACK = 1e-6  # Relative. Two good answers may lie either side of a rounding boundary.
 
 
@@ -90,9 +103,10 @@ def _both(name: str) -> Record:
     grid = _load(name)
     answers, problem = {"ecco": _ecco(grid)}, _flatten(grid)
     derivatives, compiling = _clocked(lambda: Sparse(problem))
-    answer, seconds = _clocked(lambda: ipopt(derivatives, **_IPOPT))
-    del answer["multipliers"]
-    answers["ipopt"] = {**answer, "seconds": seconds, "compiling": compiling}
+    for peer, options in _PEERS.items():
+        answer, seconds = _clocked(functools.partial(ipopt, derivatives, **options))
+        del answer["multipliers"]
+        answers[peer] = {**answer, "seconds": seconds, "compiling": compiling}
     for answer in answers.values():
         f, rows = derivatives.values(x := answer.pop("x"))
         off = judge.violations(x, rows, derivatives.equalities, problem.box())
@@ -135,28 +149,31 @@ def _accuracy(records: dict[str, Record]) -> str:
     return markdown_table([*header, "Claimed, infeasible", "Median steps"], rows)
 
 
+def _ratio(record: Record, peers: Iterable[str]) -> float | None:
+    """ecco's time over that of the fastest of these peers, among answers at the baseline."""
+    times = [record[peer]["seconds"] for peer in peers if outcome(record, peer) == "at"]
+    matched = times and outcome(record, "ecco") == "at"
+    return record["ecco"]["seconds"] / min(times) if matched else None
+
+
 def _times(records: dict[str, Record]) -> list[str]:
-    rows, ratios = [], {}
-    for name, record in records.items():
-        if record.get("buses", 0) >= _TIMED_FROM:
-            ours, theirs = record["ecco"], record["ipopt"]
-            if all(outcome(record, solver) == "at" for solver in _SOLVERS):
-                ratios[name] = ours["seconds"] / theirs["seconds"]
-            times = [
-                format_seconds(each[k]) for k in ("compiling", "seconds") for each in (ours, theirs)
-            ]
-            rows.append([name, ours["nit"], theirs["nit"], *times, ratios.get(name)])
-    header = ["Case", "ecco's steps", "IPOPT's", "ecco compiles", "IPOPT's derivatives"]
-    sections = [markdown_table([*header, "ecco solves", "IPOPT", "Ratio"], rows)] if rows else []
-    if ratios:
-        mean, worst = statistics.geometric_mean(ratios.values()), max(ratios, key=ratios.get)
-        half = sum(ratio <= 0.5 for ratio in ratios.values())
-        sections.append(
-            f"CPU time over IPOPT's, without compilation, on the {len(ratios)} that both match: "
-            f"geometric mean {mean:.3g}×, worst {ratios[worst]:.3g}× ({worst}), "
-            f"at most half on {half}."
-        )
-    return sections
+    timed = {name: each for name, each in records.items() if each.get("buses", 0) >= _TIMED_FROM}
+    rows, lines = [], []
+    for name, record in timed.items():
+        compiling = [format_seconds(record[s]["compiling"]) for s in ("ecco", "ipopt")]
+        solving = [f"{format_seconds(record[s]['seconds'])} ({record[s]['nit']})" for s in _SOLVERS]
+        rows.append([name, *compiling, *solving, _ratio(record, _PEERS)])
+    for title, peers in (("IPOPT's", ["ipopt"]), ("the faster IPOPT's", _PEERS)):
+        if ratios := {name: ratio for name in timed if (ratio := _ratio(timed[name], peers))}:
+            mean, worst = statistics.geometric_mean(ratios.values()), max(ratios, key=ratios.get)
+            half = sum(ratio <= 0.5 for ratio in ratios.values())
+            lines.append(
+                f"CPU time over {title}, without compilation, on the {len(ratios)} that both "
+                f"match: geometric mean {mean:.3g}×, worst {ratios[worst]:.3g}× ({worst}), "
+                f"at most half on {half}."
+            )
+    header = ["Case", "Compiling ecco", "IPOPT's derivatives", "ecco (steps)", *_PEERS]
+    return [markdown_table([*header, "Over the faster"], rows), "\n".join(lines)] if rows else []
 
 
 def report(results: Results) -> list[str]:

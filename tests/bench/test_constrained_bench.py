@@ -146,14 +146,17 @@ def test_a_grid_must_be_feasible_at_five_digits():
     line = "| pglib_opf_case1354__sad | 1354 | 20 | inf. | 2.7768e+03 | 21.48 |"
     assert grids.read_baseline(f"| **Case Name** |\n{line}") == {"case1354__sad": (1354, 2776.8)}
     end = lambda f, seconds=1.0, **more: answer(f, seconds=seconds, compiling=1, status=0, **more)
-    case = lambda ours: {"buses": 1354, "baseline": 2776.8, "ecco": ours, "ipopt": end(2776.8, 4.0)}
+    peers = {"ipopt": end(2776.8, 4.0), "ipopt_tuned": end(2776.8, 2.0)}
+    case = lambda ours: {"buses": 1354, "baseline": 2776.8, "ecco": ours, **peers}
     ends = end(2776.84), end(2776.86), end(2776.7), end(2776.8, violation=1e-5)
     records = [*map(case, ends), {"failed": "time cap"}]
     outcomes = [grids.outcome(record, "ecco") for record in records]
     assert outcomes == ["at", "above", "below", "unsolved", "unsolved"]
     sections = grids.report({f"case{i}": {"both": record} for i, record in enumerate(records)})
     assert ["All", "ecco", "5", "20.0%", "1", "1", "1", "2", "1", "10"] in cells(sections)
-    assert "on the 1 that both match: geometric mean 0.25×" in sections[-2]
+    default, faster = sections[-2].splitlines()
+    assert "on the 1 that both match: geometric mean 0.25×" in default
+    assert "geometric mean 0.5×" in faster
 
 
 def test_a_batch_is_judged_member_by_member():
