@@ -4,6 +4,7 @@ from ecco_jax import circuit, controls, integrators, methods, plot, problems, st
 from ecco_jax._api.explain import explain
 from ecco_jax._api.least_squares import least_squares
 from ecco_jax._api.minimize import minimize
+from ecco_jax._api.root import root
 from ecco_jax._api.solution import Solution
 from ecco_jax._api.stepping import State, init, step
 from ecco_jax._api.stored.checkpoint import load, migrate, save
@@ -40,6 +41,7 @@ __all__ = [
     "minimize",
     "plot",
     "problems",
+    "root",
     "save",
     "scipy_method",
     "source_stepping",

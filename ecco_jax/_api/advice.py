@@ -1,7 +1,7 @@
 """Writes `Solution.message`: what happened in one solve, and the advice that applies to it."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -42,6 +42,34 @@ _STALLS = {
         "Raise it with ecco.methods.auto(memory_limit=...), or use float64.",
     ),
 }
+# The messages of a solve with constraints that differ from those without.
+_CONSTRAINED = {
+    (Status.CONVERGED, Cause.CONSTRAINED): (
+        "The constraints are met, and no nearby point that meets them is lower by more than the "
+        "noise of f, or gtol is met."
+    ),
+    (Status.NONFINITE, Cause.CONSTRAINT_VALUE): (
+        "A constraint is NaN or infinite at the start. Check equalities(x0) and inequalities(x0), "
+        "and any data that they read. To turn an inequality off, return 1 for it."
+    ),
+    (Status.NONFINITE, Cause.CONSTRAINT_SLOPE): (
+        f"The derivative of a constraint is NaN or infinite. {_BEST} sqrt or a norm at 0 is a "
+        "usual cause: constrain its square. So is a NaN in the unused branch of a where."
+    ),
+    (Status.STALLED, Cause.VIOLATED): (
+        "No step makes progress, and no feasible point was found. x has the least violation, "
+        "{violation:.2g}. Look for a kink or a jump in the constraints, or try another start."
+    ),
+    (Status.STALLED, Cause.UNPROVEN): (
+        f"No step makes progress, but a lower feasible point cannot be ruled out; {_BEST} Look "
+        "for a kink, as of abs or max, which a new variable and two inequalities can replace. A "
+        "gtol may be below the rounding. In float32, scale x to about 1, or use float64."
+    ),
+}
+# A row is in a conflict if its multiplier is above eps to this power, relative to the largest.
+_CONFLICT_POWER = 0.4
+# A message names this many of them.
+_MAX_NAMES = 6
 
 
 class _Entries:
@@ -49,7 +77,7 @@ class _Entries:
 
     def __init__(self, tree: PyTree) -> None:
         self._leaves = [
-            (jax.tree_util.keystr(path), np.asarray(leaf))
+            (f"x{jax.tree_util.keystr(path)}", np.asarray(leaf))
             for path, leaf in jax.tree.leaves_with_path(tree)
             if hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.inexact)
         ]
@@ -65,12 +93,29 @@ class _Entries:
 
 def _name(path: str, leaf: np.ndarray, index: int) -> str:
     subscript = ", ".join(map(str, np.unravel_index(index, leaf.shape))) if leaf.ndim else ""
-    return f"x{path}" + (f"[{subscript}]" if subscript else "")
+    return path + (f"[{subscript}]" if subscript else "")
 
 
-def message(status_code: int, cause_code: int, x: PyTree, value: Any, grad: PyTree) -> str:
-    """The message for a solve that ended at this point."""
+class Ending(NamedTuple):
+    """Where a solve ended. A success needs none of it."""
+
+    x: PyTree = None
+    value: Any = None
+    grad: PyTree = None
+    multipliers: PyTree = None
+    violation: Any = None
+
+
+def message(status_code: int, cause_code: int, ending: Ending) -> str:
+    """The message for one solve."""
     status, cause = Status(status_code), Cause.of(cause_code)
+    x, value, grad = ending.x, ending.value, ending.grad
+    if cause == Cause.ROOT:
+        return _of_root(status, ending)
+    if status == Status.INFEASIBLE:
+        return _infeasible(ending)
+    if text := _CONSTRAINED.get((status, cause)):
+        return text.format(violation=float(ending.violation or 0))
     if status == Status.NONFINITE:
         return _nonfinite(_Entries(x), value, _Entries(grad))
     if status == Status.STALLED:
@@ -79,7 +124,8 @@ def message(status_code: int, cause_code: int, x: PyTree, value: Any, grad: PyTr
         return _unbounded(cause, _Entries(x))
     if status == Status.MAX_STEPS:
         limit = "max_evals" if cause == Cause.EVALUATIONS else "max_steps"
-        return f"Reached {limit}; {_BEST} Raise that limit, or continue from x."
+        left = "" if ending.multipliers is None else f" Its violation is {ending.violation:.2g}."
+        return f"Reached {limit}; {_BEST}{left} Raise that limit, or continue from x."
     if status == Status.CONVERGED and cause == Cause.CHECKED:
         return "No nearby point is lower by more than the noise of f."
     if status == Status.CONVERGED and cause == Cause.PARTLY_CHECKED:
@@ -88,6 +134,40 @@ def message(status_code: int, cause_code: int, x: PyTree, value: Any, grad: PyTr
             "partial: it did not resolve the curvature in every direction."
         )
     return "max|g| is within gtol." if status == Status.CONVERGED else status.message
+
+
+def _of_root(status: Status, ending: Ending) -> str:
+    if status == Status.CONVERGED:
+        return "Every residual is zero to its noise, or is within gtol."
+    return (
+        f"No zero was found: the sum of squares has a local minimum, where max|r| is "
+        f"{ending.violation:.2g}. x is that point. Another start may lead to a zero. If the "
+        "equations need hold only so well, pass a gtol, or use least_squares."
+    )
+
+
+def _infeasible(ending: Ending) -> str:
+    """Names the rows whose multipliers are more than the error that a solve leaves in them."""
+    leaves = [
+        (f"{kind}(x){jax.tree_util.keystr(path)}", np.abs(leaf))
+        for kind, tree in ending.multipliers._asdict().items()
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    ]
+    sizes = np.concatenate([leaf.ravel().astype(float) for _, leaf in leaves])
+    eps = max(float(jnp.finfo(leaf.dtype).eps) for _, leaf in leaves)
+    count = int(np.sum(sizes > eps**_CONFLICT_POWER * sizes.max()))
+    starts = np.cumsum([0, *(leaf.size for _, leaf in leaves)])
+    names = []
+    for row in np.sort(np.argsort(-sizes, kind="stable")[: min(count, _MAX_NAMES)]):
+        k = np.searchsorted(starts, row, "right") - 1
+        path, leaf = leaves[k]
+        names.append(_name(path, leaf, row - starts[k]))
+    more = f", and {count - len(names):,} more" if count > len(names) else ""
+    return (
+        f"These constraints cannot all be met near x, within any bounds: {', '.join(names)}{more}. "
+        f"x has the least violation found, {ending.violation:.2g}. Relax one of them, or try "
+        "another start."
+    )
 
 
 def _nonfinite(x: _Entries, value: Any, grad: _Entries) -> str:

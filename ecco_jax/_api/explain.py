@@ -6,10 +6,14 @@ from typing import Any
 import jax
 import optax
 
+from ecco_jax._api.bounds import box_of
+from ecco_jax._api.constraints import with_constraints
 from ecco_jax._api.keywords import with_advice
 from ecco_jax._api.request import Call, Request, open_request
+from ecco_jax._interior.plan import InteriorPointPlan
 from ecco_jax._numerics.sparse.choice import TooLarge
 from ecco_jax._numerics.tree import PyTree, dtype_of
+from ecco_jax._problem.lagrangian import Lagrangian
 from ecco_jax._problem.modules import split_variables
 from ecco_jax._problem.reading.sparsity import Sparsity
 from ecco_jax._solvers.analysis import Analysis
@@ -27,6 +31,9 @@ def explain(
     *,
     method: str | Solver = "auto",
     has_aux: bool = False,
+    bounds: Any = None,
+    equalities: Callable[..., Any] | None = None,
+    inequalities: Callable[..., Any] | None = None,
 ) -> str:
     """What `minimize` would find in `fun`, and the steps that it would take, as text to print.
 
@@ -42,7 +49,7 @@ def explain(
     factor     a band of half-width 1, factored inside XLA
     steps      sparse damped Newton; if slow, alternating with L-BFGS
     """
-    chosen = resolve(method)
+    fun, chosen = with_constraints(fun, resolve(method), equalities, inequalities)
     x0, fixed_leaves = split_variables(x0)
     if (analyser := chosen.analyser()) is None:
         raise ValueError(
@@ -55,16 +62,20 @@ def explain(
         problem, (solver, limits) = request.problem(x0), request.method_and_limits()
         x = problem.start(x0)
         objective = problem.objective(x)
-        analysis = analyser.read(objective, x)
+        plan = solver.plan(objective.with_bounds(limits.box), x, limits)
+        if isinstance(plan, InteriorPointPlan):
+            found = _constraints(plan.problem)
+        else:
+            analysis = analyser.read(objective, x)
+            found = [("squares", _squares(analysis)), *_pattern(analysis.sparsity)]
         rows[:] = [
             ("variables", f"{optax.tree.size(x):,}, in {dtype_of(x)}"),
             *([("gradient", _FORWARD)] if problem.forward_only else []),
-            ("squares", _squares(analysis)),
-            *_pattern(analysis.sparsity),
-            ("steps", solver.plan(objective, x, limits).summary),
+            *found,
+            ("steps", plan.summary),
         ]
 
-    limits = make_limits(chosen)
+    limits = make_limits(chosen)._replace(box=box_of(bounds, x0))
     call = Call(
         fun=fun, args=args, has_aux=has_aux, method=chosen, limits=limits, fixed_leaves=fixed_leaves
     )
@@ -101,6 +112,19 @@ def _pattern(sparsity: Sparsity | Exception) -> list[tuple[str, str]]:
     if sums := sparsity.lifted.sums:
         text += f"; {sums} wide sum{'s' * (sums > 1)} kept apart as a term of low rank"
     return [("pattern", text), ("factor", sparsity.factoriser.summary)]
+
+
+def _constraints(problem: Lagrangian) -> list[tuple[str, str]]:
+    inequalities, sparsity = int(problem.is_inequality.sum()), problem.sparsity
+    equalities = len(problem.is_inequality) - inequalities
+    counts = "rows", f"{equalities:,} for equalities, and {inequalities:,} for inequalities"
+    if isinstance(sparsity, str):
+        return [counts, ("pattern", f"taken as dense: {sparsity}")]
+    text = (
+        f"their Jacobian from {_products(sparsity.jacobian_products)}, and the Hessian of the "
+        f"Lagrangian from {sparsity.hessian_products}"
+    )
+    return [counts, ("pattern", text), ("factor", sparsity.solve.summary)]
 
 
 def _products(count: int) -> str:

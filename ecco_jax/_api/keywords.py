@@ -20,10 +20,12 @@ _SYNONYMS = {
     "method": "solver optimizer tr_solver",
     "x0": "y0 init_params params p0",
     "fun": "fn f func residual_fun",
-    "residual": "fun fn f func residual_fun",
+    "residual": "fun fn f func residual_fun optimality_fun",
     "bounds": "lower upper lb ub",
     "covariance": "cov pcov hess_inv stderr full_output",
     "loss": "robust",
+    "equalities": "eq_constraint_fn",
+    "inequalities": "ineq_constraint_fn",
 }
 # Keywords of other libraries that have no equivalent here, and what to do instead.
 _ADVICE = {
@@ -43,7 +45,10 @@ _ADVICE = {
     "stepsize learning_rate linesearch maxls history_size maxcor tr_options": (
         "Steps are set by method=; see the factories in ecco_jax.methods."
     ),
-    "constraints": "There are only bounds=. For others, change variables or add a penalty.",
+    "constraints constraint cons eq ineq eqcons ieqcons f_eqcons f_ieqcons A_eq A_ub": (
+        "minimize and least_squares take equalities=h for h(x, *args) == 0, and inequalities=c for "
+        "c(x, *args) >= 0. Each is one function, which may return any pytree."
+    ),
     "sigma weights": "Divide each residual by its standard deviation.",
 }
 

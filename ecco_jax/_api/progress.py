@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ecco_jax._interior.state import InteriorState
 from ecco_jax._machine.run import Run
 from ecco_jax._machine.status import Status
 from ecco_jax._numerics.devices import while_loop
@@ -30,11 +31,16 @@ _MAX_STEPS = 2**20
 
 
 class Summary(NamedTuple):
-    """One solve or a batch: the most steps, the lowest f, the largest max|g|, and two counts."""
+    """One solve or a batch: the most steps, the lowest f, the largest max|g|, and two counts.
+
+    With constraints, the largest `violation` at a best point is shown in place of max|g|. Without,
+    it is -1.
+    """
 
     step: Array
     fun: Array
     grad_norm: Array
+    violation: Array
     running: Array
     solves: Array
 
@@ -76,10 +82,12 @@ def with_progress(advance: Callable[..., Run], run: Run) -> Run:
 def summary_of(run: Run) -> Summary:
     """That of one solve."""
     running = (run.status == Status.RUNNING).astype(jnp.int32)
+    grad_norm, constrained = max_abs(run.point.grad), isinstance(run.memory, InteriorState)
     return Summary(
         step=run.nit,
         fun=run.point.value,
-        grad_norm=max_abs(run.point.grad),
+        grad_norm=grad_norm,
+        violation=run.memory.best_violation[1] if constrained else jnp.full_like(grad_norm, -1),
         running=running,
         solves=jnp.int32(1),
     )
@@ -93,7 +101,7 @@ def _pooled(summary: Summary) -> Summary:
 
 @_pooled.def_vmap
 def _pool(size: int, batched: list[Summary], summary: Summary) -> tuple[Summary, Summary]:
-    step, fun, grad_norm, running, solves = (
+    step, fun, grad_norm, violation, running, solves = (
         leaf if mapped else jax.lax.broadcast(leaf, (size,))
         for leaf, mapped in zip(summary, batched[0], strict=True)
     )
@@ -101,6 +109,7 @@ def _pool(size: int, batched: list[Summary], summary: Summary) -> tuple[Summary,
         step=jnp.max(step, initial=0),
         fun=jnp.min(where(jnp.isnan(fun), jnp.inf, fun), initial=jnp.inf),
         grad_norm=jnp.max(where(jnp.isnan(grad_norm), 0.0, grad_norm), initial=0),
+        violation=jnp.max(violation, initial=-1),
         running=jnp.sum(running, dtype=jnp.int32),
         solves=jnp.sum(solves, dtype=jnp.int32),
     )
@@ -131,8 +140,11 @@ class Bar(contextlib.AbstractContextManager):
     _display: Any = None
 
     def show(self, summary: Summary) -> None:
-        step, fun, grad_norm, running, solves = (np.asarray(leaf).item() for leaf in summary)
-        text = f"f={fun:.6g}, |g|={grad_norm:.2e}"
+        step, fun, grad_norm, violation, running, solves = (
+            np.asarray(leaf).item() for leaf in summary
+        )
+        text = f"f={fun:.6g}, "
+        text += f"|g|={grad_norm:.2e}" if violation < 0 else f"violation={violation:.2e}"
         if solves != 1:
             text += f", done={solves - running}/{solves}"
         if self._display is None:

@@ -46,15 +46,18 @@ class Outcome:
         cause, texts = np.broadcast_to(self._cause(), status.shape), np.empty(status.shape, object)
         point = None
         for index in np.ndindex(status.shape):
-            member = None, None, None
-            if status[index] in (Status.STALLED, Status.NONFINITE, Status.UNBOUNDED):
-                point = point or jax.device_get((self.x, self.fun, self.grad))
+            member = advice.Ending()
+            if status[index] not in (Status.CONVERGED, Status.RUNNING):
+                point = point or jax.device_get(self._ending())
                 member = jax.tree.map(functools.partial(_member, index), point)
-            texts[index] = advice.message(int(status[index]), int(cause[index]), *member)
+            texts[index] = advice.message(int(status[index]), int(cause[index]), member)
         return texts.tolist()
 
     def _cause(self) -> Any:
         return 0
+
+    def _ending(self: Any) -> advice.Ending:
+        return advice.Ending(self.x, self.fun, self.grad, self.multipliers, self.violation)
 
 
 def _member(index: tuple[int, ...], leaf: Any) -> Any:

@@ -14,21 +14,26 @@ import jax
 import numpy as np
 from jax import Array
 
+from ecco_jax._api.constrained_tangent import constrained_tangent
 from ecco_jax._api.progress import Bar, ChunkTimer, Summary, summary_of, with_progress
 from ecco_jax._api.request import Request, jit_per_program
 from ecco_jax._api.sensitivity import active_bounds, point_tangent, zero_tangent
 from ecco_jax._api.solution import Solution
 from ecco_jax._interior.plan import ConstraintReport, InteriorPointPlan
+from ecco_jax._interior.state import InteriorState
 from ecco_jax._machine import run as machine
+from ecco_jax._machine.convergence.zero import root_status
 from ecco_jax._machine.history import Record, in_order, start_history
 from ecco_jax._machine.run import Plan, Run
-from ecco_jax._machine.status import Status
+from ecco_jax._machine.status import Cause, Status, first_match
 from ecco_jax._machine.stopping import Limits
-from ecco_jax._numerics.tree import PyTree
+from ecco_jax._numerics.tree import PyTree, max_abs
+from ecco_jax._problem.losses import RootAux
 from ecco_jax._problem.objective import Objective, Point
 from ecco_jax._problem.problem import Problem
 from ecco_jax._problem.reuse import cache
 from ecco_jax._solvers import named
+from ecco_jax._solvers.constrained import InteriorPoint
 from ecco_jax._solvers.flat import Flattening
 from ecco_jax._unstable.launch import launch
 from ecco_jax._unstable.tracing import is_tracer
@@ -65,7 +70,10 @@ class _Setup(NamedTuple):
 
 
 class _Result(NamedTuple):
-    """A `Solution` in working vectors, whose history is still a ring buffer."""
+    """A `Solution` in working vectors, whose history is still a ring buffer.
+
+    With constraints it has their `report`, and the last `iterate`, which a derivative needs.
+    """
 
     point: Point
     status: Array
@@ -74,7 +82,8 @@ class _Result(NamedTuple):
     nhev: Array
     cause: Array
     history: Record | None
-    report: ConstraintReport | None
+    report: ConstraintReport | None = None
+    iterate: InteriorState | None = None
 
 
 def solve(request: Request, x0: PyTree, options: Options) -> Solution:
@@ -137,11 +146,20 @@ def _solve_whole(request: Request, x0: PyTree, options: Options) -> Solution:
         success = result.status == Status.CONVERGED
         method, limits = request.method_and_limits(inputs.settings)
         _, limit_tangents = request.method_and_limits(input_tangents.settings)
+        varying, constants, changes = problem.for_jvp(inputs.constants, input_tangents.constants)
+        zero = zero_tangent(result)
+        if isinstance(method, InteriorPoint):
+            assert result.report is not None and result.iterate is not None
+            solution = result.point, result.report.multipliers, result.iterate, success
+            point, multipliers = constrained_tangent(
+                varying, method, solution, (constants, changes), (limits.box, limit_tangents.box)
+            )
+            report = zero.report._replace(multipliers=multipliers)
+            return result, zero._replace(point=point, report=report)
         analyser = method.analyser() or named.auto().analyser()
         active = active_bounds(result.point, limits.box, limit_tangents.box)
-        varying, constants, changes = problem.for_jvp(inputs.constants, input_tangents.constants)
         point = point_tangent(varying, result.point, success, constants, changes, analyser, active)
-        return result, zero_tangent(result)._replace(point=point)
+        return result, zero._replace(point=point)
 
     return _solution(problem, differentiable(inputs))
 
@@ -209,7 +227,7 @@ def _result(setup: _Setup, run: Run, options: Options) -> _Result:
     point, split, history = machine.final_point(run), setup.flattening.split, run.history
     if history is not None and options.record_x:
         history = history._replace(x=split(history.x))
-    return _Result(
+    result = _Result(
         point=point._replace(x=split(point.x), grad=split(point.grad)),
         status=run.status,
         nit=run.nit,
@@ -217,8 +235,15 @@ def _result(setup: _Setup, run: Run, options: Options) -> _Result:
         nhev=run.nhev,
         cause=machine.final_cause(run, setup.limits),
         history=history,
-        report=setup.plan.report(run) if isinstance(setup.plan, InteriorPointPlan) else None,
     )
+    if isinstance(point.aux, RootAux):
+        status = root_status(setup.objective, point, setup.x0, run.status)
+        judged = (status == Status.CONVERGED) | (status == Status.INFEASIBLE)
+        cause = first_match((judged, Cause.ROOT), otherwise=result.cause)
+        return result._replace(status=status, cause=cause)
+    if isinstance(setup.plan, InteriorPointPlan):
+        return result._replace(report=setup.plan.report(run), iterate=run.memory)
+    return result
 
 
 def _solution(problem: Problem, result: _Result) -> Solution:
@@ -226,6 +251,9 @@ def _solution(problem: Problem, result: _Result) -> Solution:
     if history is not None and history.x is not None:
         history = history._replace(x=problem.layout.to_user(history.x))
     x, value, grad, aux = problem.to_user(result.point)
+    multipliers, violation = result.report or (None, None)
+    if isinstance(aux, RootAux):
+        violation, aux = max_abs(jax.lax.stop_gradient(aux.residuals)), aux.aux
     return Solution(
         x=x,
         fun=value,
@@ -237,7 +265,8 @@ def _solution(problem: Problem, result: _Result) -> Solution:
         nhev=result.nhev,
         history=history,
         cause=result.cause,
-        **({} if result.report is None else result.report._asdict()),
+        multipliers=multipliers,
+        violation=violation,
     )
 
 

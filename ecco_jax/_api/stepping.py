@@ -10,11 +10,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from ecco_jax._api.bounds import box_of
+from ecco_jax._api.constraints import with_constraints
 from ecco_jax._api.keywords import with_advice
 from ecco_jax._api.request import Call, Request, jit_per_program, open_request
 from ecco_jax._api.solution import Outcome
 from ecco_jax._api.stored import migration
 from ecco_jax._format import STATE_VERSION, from_records, to_records
+from ecco_jax._interior.plan import InteriorPointPlan
 from ecco_jax._machine import run as machine
 from ecco_jax._machine.history import Record
 from ecco_jax._machine.progress import cause_in
@@ -29,6 +31,7 @@ from ecco_jax._problem.modules import split_variables
 from ecco_jax._problem.objective import Objective, Point, unprojected
 from ecco_jax._problem.partition import is_array, partition
 from ecco_jax._problem.problem import Problem
+from ecco_jax._solvers.constrained import InteriorPoint
 from ecco_jax._solvers.flat import Flattening
 from ecco_jax._solvers.settings import make_limits, resolve
 from ecco_jax._solvers.solver import Solver
@@ -49,6 +52,18 @@ class State(Outcome):
     def done(self) -> Array:
         """Whether the solve has ended, so that `step` changes nothing."""
         return self.status != Status.RUNNING
+
+    @property
+    def multipliers(self) -> Any:
+        """As in a `Solution`. Until the solve succeeds they are estimates."""
+        report = _stored_report(self.memory)
+        return report and report.multipliers
+
+    @property
+    def violation(self) -> Array | None:
+        """As in a `Solution`."""
+        report = _stored_report(self.memory)
+        return report and report.violation
 
     def _cause(self) -> Any:
         return cause_in(from_records(self.memory))
@@ -91,6 +106,8 @@ def init(
     method: str | Solver = "auto",
     has_aux: bool = False,
     bounds: Any = None,
+    equalities: Callable[..., Any] | None = None,
+    inequalities: Callable[..., Any] | None = None,
     gtol: Scalar | None = None,
 ) -> State:
     """The state at `x0`, for `step`. The arguments are those of `minimize`.
@@ -103,7 +120,7 @@ def init(
     >>> print(state.success, f"{state.x:.4f}")
     True 2.0000
     """
-    method = resolve(method)
+    fun, method = with_constraints(fun, resolve(method), equalities, inequalities)
     x0, fixed_leaves = split_variables(x0)
     limits = make_limits(method, gtol=gtol, max_steps=math.inf)._replace(box=box_of(bounds, x0))
     call = Call(
@@ -123,15 +140,17 @@ def step(
     method: str | Solver = "auto",
     has_aux: bool = False,
     bounds: Any = None,
+    equalities: Callable[..., Any] | None = None,
+    inequalities: Callable[..., Any] | None = None,
     gtol: Scalar | None = None,
     ftol: Scalar | None = None,
     max_steps: int | Array | None = None,
 ) -> tuple[State, Record]:
     """Take one accepted step, with as many trials as its search needs.
 
-    Pass the `fun`, `args`, `method`, `has_aux` and `bounds` that `init` got; numeric settings of
-    the method may change. The other arguments are those of `minimize`. A state that stopped at
-    `max_steps` goes on if that is raised. One that lies outside `bounds` starts again on them.
+    Pass the `fun`, `args`, `method`, `has_aux`, `bounds` and constraints that `init` got; numeric
+    settings of the method may change. The other arguments are those of `minimize`. A state that
+    stopped at `max_steps` goes on if that is raised. One that lies outside `bounds` starts again.
 
     Returns:
         The new state, and a `Record` of the step. If no step was taken, its `trials` is 0.
@@ -141,7 +160,11 @@ def step(
             f"state must come from ecco_jax.init or step, not be a {type(state).__name__}. "
             "Note that step returns a pair (state, info)."
         )
-    method = resolve(method)
+    fun, method = with_constraints(
+        fun, resolve(method), equalities, inequalities, ftol=ftol is not None
+    )
+    if isinstance(method, InteriorPoint) != (state.violation is not None):
+        raise ValueError("Pass step the same equalities= and inequalities= as init.")
     x, fixed_leaves = split_variables(state.x, warn=False)
     limits = make_limits(method, gtol=gtol, ftol=ftol, max_steps=max_steps)
     limits = limits._replace(box=box_of(bounds, x))
@@ -161,7 +184,7 @@ def _init(request: Request, x0: PyTree) -> State:
     objective = problem.objective(start).with_bounds(limits.box)
     point = objective.evaluate(start)
     plan = method.plan(objective, point.x, limits)
-    return _state_of(problem, machine.start(plan, objective, point, limits))
+    return _state_of(problem, plan, machine.start(plan, objective, point, limits))
 
 
 @jit_per_program()
@@ -170,13 +193,17 @@ def _step(request: Request, state: State) -> tuple[State, Record]:
     method, limits = request.method_and_limits()
     point: Point = problem.to_working(state.x, state.fun, state.grad, state.aux)
     objective = problem.objective(point.x).with_bounds(limits.box)
-    point = objective.projected(point)
     plan = method.plan(objective, point.x, limits)
+    # An interior point is never on a bound, so its gradient is not projected.
+    projected = unprojected if isinstance(plan, InteriorPointPlan) else objective.projected
+    point = projected(point)
 
     # From the stored form to a run.
-    expected = jax.eval_shape(lambda: _stored_memory(machine.start(plan, objective, point, limits)))
+    expected = jax.eval_shape(
+        lambda: _stored_memory(plan, machine.start(plan, objective, point, limits))
+    )
     stored = _migrated_memory(state, expected, auto=method.analyser() is not None)
-    memory, best = _map_points(objective.projected, from_records(stored))
+    memory, best, *_ = _map_points(projected, from_records(stored))
     limit_raised = (state.status == Status.MAX_STEPS) & (state.nit < limits.max_steps)
     unflattened = Run(
         point=point,
@@ -196,13 +223,14 @@ def _step(request: Request, state: State) -> tuple[State, Record]:
     )
     run = _restart_if_infeasible(plan, objective, flat.join_all(unflattened, flat_shapes), limits)
     run = plan.resume(objective, run, limits)
-    run = run._replace(last=machine.record_of_point(run))
+    run = run._replace(last=plan.record(run))
     run = machine.advance(plan, objective, run, limits, steps=1)
     assert run.last is not None
-    return _state_of(problem, flat.split_all(run._replace(last=None), unflattened)), run.last
+    stepped = flat.split_all(run._replace(last=None), unflattened)
+    return _state_of(problem, plan, stepped), run.last
 
 
-def _state_of(problem: Problem, run: Run) -> State:
+def _state_of(problem: Problem, plan: Plan, run: Run) -> State:
     # A solve that has ended shows its best point, as `minimize` does.
     point = select(run.status == Status.RUNNING, unprojected(run.point), machine.final_point(run))
     x, value, grad, aux = problem.to_user(point)
@@ -215,14 +243,20 @@ def _state_of(problem: Problem, run: Run) -> State:
         nit=run.nit,
         nfev=run.nfev,
         nhev=run.nhev,
-        memory=_stored_memory(run),
+        memory=_stored_memory(plan, run),
         version=jnp.int32(STATE_VERSION),
     )
 
 
-def _stored_memory(run: Run) -> PyTree:
+def _stored_memory(plan: Plan, run: Run) -> PyTree:
     """`State.memory`. Its gradients are not projected, so it has the same arrays with bounds."""
-    return to_records(_map_points(unprojected, (run.memory, run.best)))
+    report = (plan.report(run),) if isinstance(plan, InteriorPointPlan) else ()
+    return to_records(_map_points(unprojected, (run.memory, run.best, *report)))
+
+
+def _stored_report(memory: PyTree) -> Any:
+    """The `ConstraintReport` in `State.memory`, or None."""
+    return from_records(memory[2]) if len(memory) > 2 else None
 
 
 def _migrated_memory(state: State, expected: PyTree, auto: bool) -> PyTree:
@@ -234,7 +268,8 @@ def _migrated_memory(state: State, expected: PyTree, auto: bool) -> PyTree:
     arrays = migration.upgraded(migration.key_paths(state.memory), expected, state.grad, auto)
     if types(arrays) != types(wanted := migration.key_paths(expected)):
         raise ValueError(
-            "This state was made for another method. Pass step the same method= as init."
+            "This state was made for another method. Pass step the same method= as init, and the "
+            "same constraints and bounds if it has constraints."
         )
     return jax.tree.unflatten(jax.tree.structure(expected), [arrays[key] for key in wanted])
 

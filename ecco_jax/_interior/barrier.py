@@ -19,13 +19,14 @@ class Barrier:
     """
 
     def __init__(self, box: Box | None, is_inequality: np.ndarray, x: Array) -> None:
-        self.box, self.is_inequality = box, is_inequality
+        self.box, self.is_inequality = box, jnp.asarray(is_inequality)
         self._bounds = 0 if box is None else 2 * len(x)
-        self.free, self.present = jnp.ones_like(x), jnp.asarray(is_inequality)
+        self.free, self.present = jnp.ones_like(x), self.is_inequality
         if box is not None:
             free = box.lower < box.upper
             self.free = free.astype(x.dtype)
-            self.present = self.join(*(free & jnp.isfinite(side) for side in box), self.present)
+            lower, upper = (free & jnp.isfinite(side) for side in box)
+            self.present = self.join(lower, upper, self.present)
 
     def join(self, lower: Array, upper: Array, rows: Array) -> Array:
         """One vector from its three parts."""

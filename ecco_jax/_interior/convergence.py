@@ -14,16 +14,19 @@ from ecco_jax._interior.barrier import Barrier
 from ecco_jax._interior.direction import NewtonSystem, norm
 from ecco_jax._interior.model import LocalModel
 from ecco_jax._interior.search import Search
-from ecco_jax._interior.state import Iterate, Watch
+from ecco_jax._interior.state import InteriorState, Watch
 from ecco_jax._numerics.tree import max_abs, where
 from ecco_jax._parts.protocols import Scalar
 
 # μ falls while the conditions of optimality at μ hold to this multiple of it,
-_CENTRED = 10
+_CENTRED = 30
 # to this share of itself or this power, whichever is less,
-_BARRIER_SHARE, _BARRIER_POWER = 0.2, 1.5
+_BARRIER_SHARE, _BARRIER_POWER = 0.2, 1.75
 # up to this many times in one step.
 _MAX_REDUCTIONS = 3
+# It also falls after a whole step whose decrement is below this share of it. That test needs no
+# units, and is met where noise or a flat direction keeps the errors large.
+_ON_PATH = 0.1
 # Where the multipliers average more than this, their errors are taken relative to that.
 _LARGE_DUALS = 100
 # The last μ leaves Σ t z at this share of the resolution, or each t z at this share of `gtol`.
@@ -33,7 +36,7 @@ _LAST_BARRIER = 0.25
 _BALANCE = 1e-3
 # Steps go on below the noise of f while each leaves less than this share of the error.
 _FAST = 0.25
-# A step is slow if it is cut to this length while infeasible, or is short in any case,
+# A step is slow if it is cut to this length while infeasible, or is short and gains nothing,
 _SLOW_LENGTH = 0.1
 # and does not bring the violation or the error below this share of its last mark.
 _PROGRESS = 0.9
@@ -61,7 +64,7 @@ class Verdict(NamedTuple):
 
 
 def lowered_barrier(
-    barrier: Barrier, model: LocalModel, state: Iterate, gtol: Scalar | None
+    barrier: Barrier, model: LocalModel, state: InteriorState, gtol: Scalar | None
 ) -> Array:
     """μ for the next step."""
     products, restoring = state.gaps * state.duals, state.restoring > 0
@@ -80,8 +83,7 @@ def lowered_barrier(
     for reduction in range(_MAX_REDUCTIONS):
         off_centre = jnp.maximum(highest - mu, mu - lowest) / relative
         centred = jnp.maximum(error, off_centre) <= _CENTRED * mu
-        # The noise may keep the errors above that, but a negligible step shows the same.
-        centred |= state.watch.stationary & (reduction == 0)
+        centred |= state.watch.centred & (reduction == 0)
         lower = jnp.minimum(_BARRIER_SHARE * mu, mu**_BARRIER_POWER)
         mu = where(centred, jnp.minimum(jnp.maximum(lower, _LAST_BARRIER * least), mu), mu)
     return mu
@@ -93,7 +95,7 @@ def judge(
     system: NewtonSystem,
     search: Search,
     x: Array,
-    state: Iterate,
+    state: InteriorState,
     gtol: Scalar | None,
 ) -> Verdict:
     """The verdict on `x`, from the `search` that began there."""
@@ -119,11 +121,12 @@ def judge(
 
     clearly = jnp.any(jnp.abs(model.residuals) > _CLEARLY * model.row_tolerance) & ~restoring
     measure = where(rows_met, error, norm(model.row_errors))
-    slow = new.short | ~new.accepted | clearly & (new.length <= _SLOW_LENGTH)
+    slow = new.short & ~new.gains | ~new.accepted | clearly & (new.length <= _SLOW_LENGTH)
     progress = ~slow | (measure < _PROGRESS * watch.mark)
     watch = watch._replace(
         error=error,
         stationary=stationary,
+        centred=stationary | (new.length == 1) & (decrement <= _ON_PATH * state.barrier),
         mark=where(progress, measure, watch.mark),
         idle=jnp.where(progress, 0, watch.idle + 1),
         failures=jnp.where(new.accepted, 0, watch.failures + 1),

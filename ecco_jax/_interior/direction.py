@@ -7,7 +7,7 @@ from jax import Array
 
 from ecco_jax._interior.barrier import Barrier
 from ecco_jax._interior.model import LocalModel, curvature_tolerance
-from ecco_jax._interior.state import Iterate
+from ecco_jax._interior.state import InteriorState
 from ecco_jax._numerics.devices import while_loop
 from ecco_jax._numerics.kkt import KKT
 from ecco_jax._numerics.matrices import Matrix, squared
@@ -58,7 +58,12 @@ class NewtonSystem:
     """
 
     def __init__(
-        self, problem: Lagrangian, barrier: Barrier, model: LocalModel, state: Iterate, x: Array
+        self,
+        problem: Lagrangian,
+        barrier: Barrier,
+        model: LocalModel,
+        state: InteriorState,
+        x: Array,
     ) -> None:
         self._problem, self._barrier, self._model, self._state = problem, barrier, model, state
         gaps, duals, y = state.gaps, state.duals, barrier.rows(state.duals)
@@ -66,7 +71,11 @@ class NewtonSystem:
         self._tolerance = curvature_tolerance(problem.eps)
         self._metric = where(self.probing, model.stiffness, 1.0)
         self._conductance = barrier.masked(duals / gaps)
-        self._primal = jnp.add(*barrier.sides(self._conductance)) + (1 - barrier.free)
+        # Where f is flat, the barrier would drive x off to infinity. So each variable is damped as
+        # if by a bound at the distance of its own size.
+        drag = (state.barrier + model.noise) / jnp.maximum(x * x, 1)
+        drag = where(jnp.any(barrier.present), drag, 0.0)
+        self._primal = jnp.add(*barrier.sides(self._conductance)) + drag + (1 - barrier.free)
         self._resistance = barrier.rows(barrier.masked(gaps / duals))
         regularisation = norm(model.residuals) / (_DUAL_REACH * jnp.maximum(norm(y), 1))
         self._dual = self._resistance + where(state.restoring > 0, state.restoring, regularisation)

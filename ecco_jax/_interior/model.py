@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ecco_jax._interior.barrier import Barrier
-from ecco_jax._interior.state import Iterate
+from ecco_jax._interior.state import InteriorState
+from ecco_jax._machine.convergence.zero import tolerance
 from ecco_jax._numerics.matrices import Matrix, absolute
 from ecco_jax._numerics.tree import max_abs, sums, where, zero_nonfinite
 from ecco_jax._problem.lagrangian import Lagrangian
@@ -22,11 +23,6 @@ _ROUNDING = 4
 _SAMPLE_MARGIN = 4
 # A sample counts for this much less with each step, since the noise falls as the terms do.
 NOISE_DECAY = 0.5
-
-
-def tolerance(eps: float) -> float:
-    """The violation that a constraint of size 1 may keep: 1e-8 in float64, 7.6e-6 in float32."""
-    return max(1e-8, 64 * eps)
 
 
 def curvature_tolerance(eps: float) -> float:
@@ -82,12 +78,14 @@ def deviation(change: Array, from_start: Array, from_end: Array) -> Array:
     return jnp.maximum(jnp.maximum(low - change, change - high), 0)
 
 
-def objective_weight(state: Iterate) -> Array:
+def objective_weight(state: InteriorState) -> Array:
     """The factor of the user's f."""
     return where(state.restoring > 0, 0.0, state.scales.objective)
 
 
-def linearise(problem: Lagrangian, barrier: Barrier, point: Point, state: Iterate) -> LocalModel:
+def linearise(
+    problem: Lagrangian, barrier: Barrier, point: Point, state: InteriorState
+) -> LocalModel:
     """The model at `point`."""
     x, scales, eps, free = point.x, state.scales, problem.eps, barrier.free
     weight, y = objective_weight(state), barrier.rows(state.duals)

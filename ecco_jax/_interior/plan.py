@@ -12,11 +12,12 @@ from ecco_jax import _format
 from ecco_jax._interior import convergence, restoration
 from ecco_jax._interior.barrier import Barrier
 from ecco_jax._interior.direction import NewtonSystem, norm
-from ecco_jax._interior.model import LocalModel, linearise, objective_weight, tolerance
-from ecco_jax._interior.search import LineSearch, Search, next_damping
+from ecco_jax._interior.model import LocalModel, linearise, objective_weight
+from ecco_jax._interior.search import FunnelSearch, Search, next_damping
 from ecco_jax._interior.start import first_iterate
-from ecco_jax._interior.state import Iterate
+from ecco_jax._interior.state import InteriorState
 from ecco_jax._machine import run as machine
+from ecco_jax._machine.convergence.zero import tolerance
 from ecco_jax._machine.history import ConstrainedRecord, Record
 from ecco_jax._machine.run import Run
 from ecco_jax._machine.status import Cause, Status, first_match
@@ -77,7 +78,7 @@ class InteriorPointPlan:
         mu = convergence.lowered_barrier(barrier, model, state, limits.gtol)
         state = state._replace(barrier=mu)
         system = NewtonSystem(problem, barrier, model, state, point.x)
-        line = LineSearch(problem, barrier, model, point, state)
+        line = FunnelSearch(problem, barrier, model, point, state)
         search = line.run(system)
         verdict = convergence.judge(barrier, model, system, search, point.x, state, limits.gtol)
 
@@ -86,7 +87,7 @@ class InteriorPointPlan:
         new, restoring = search.latest, state.restoring > 0
         violations = barrier.violations(state.scales.rows * new.constraints)
         feasible = jnp.all(violations <= model.row_tolerance)
-        finishes = restoring | feasible & (limits.gtol is None)
+        finishes = new.falls & (restoring | feasible & (limits.gtol is None))
         moves = new.accepted & (~verdict.converged | finishes)
         point, state = select(moves, (new.point, line.moved(search)), (point, state))
         damping = next_damping(state.damping, search, system.probing)
@@ -124,8 +125,9 @@ class InteriorPointPlan:
     def _with_status(
         self, run: Run, model: LocalModel, verdict: convergence.Verdict, feasible: Array
     ) -> Run:
-        state: Iterate = run.memory
+        state: InteriorState = run.memory
         restoring, diverged = state.restoring > 0, max_abs(run.point.x) > state.watch.limit
+        falling = feasible & (jnp.sum(model.grad * run.point.x) < -model.noise)
         bad_rows = ~jnp.isfinite(max_abs(model.residuals))
         bad_objective = ~jnp.isfinite(model.value + max_abs(model.grad))
         bad_jacobian = ~jnp.isfinite(max_abs(model.dual_errors))
@@ -133,13 +135,13 @@ class InteriorPointPlan:
             (bad_objective | bad_rows | bad_jacobian, Status.NONFINITE),
             (verdict.converged & restoring, Status.INFEASIBLE),
             (verdict.converged, Status.CONVERGED),
-            (diverged & feasible & ~restoring, Status.UNBOUNDED),
+            (diverged & falling & ~restoring, Status.UNBOUNDED),
             (diverged | verdict.stalled, Status.STALLED),
             otherwise=Status.RUNNING,
         )
         cause = first_match(
             (bad_objective, Cause.UNKNOWN),
-            (bad_rows, Cause.CONSTRAINT_VALUE),
+            (~jnp.isfinite(max_abs(state.constraints)), Cause.CONSTRAINT_VALUE),
             (bad_jacobian, Cause.CONSTRAINT_SLOPE),
             (verdict.converged, Cause.CONSTRAINED),
             (state.best_violation[0] > 0, Cause.VIOLATED),
@@ -157,7 +159,7 @@ class InteriorPointPlan:
         record = machine.record_of_point(run)._replace(
             grad_norm=max_abs(grad) / state.scales.objective
         )
-        return ConstrainedRecord(*record, jnp.max(barrier.violations(state.constraints)))
+        return ConstrainedRecord._make([*record, jnp.max(barrier.violations(state.constraints))])
 
     def _record_of_step(self, run: Run, search: Search) -> Record:
         state = run.memory
@@ -167,18 +169,15 @@ class InteriorPointPlan:
             trials=search.trials,
         )
 
-    def multipliers(self, state: Iterate) -> Array:
-        """y, in the user's units. While restoring, those of the violation."""
-        scale = where(state.restoring > 0, 1.0, state.scales.objective)
-        return state.scales.rows * self.barrier.rows(state.duals) / scale
-
     def report(self, run: Run) -> ConstraintReport:
         """For the point that the user sees: the run's own, or after a failure its best."""
         state = run.memory
         own = (run.status == Status.RUNNING) | (run.status == Status.CONVERGED)
         violation = jnp.max(self.barrier.violations(state.constraints))
+        scale = where(state.restoring > 0, 1.0, state.scales.objective)
+        y = state.scales.rows * self.barrier.rows(state.duals) / scale
         return ConstraintReport(
-            multipliers=self.problem.multipliers(self.multipliers(state)),
+            multipliers=self.problem.multipliers(y),
             violation=where(own, violation, state.best_violation[1]),
         )
 

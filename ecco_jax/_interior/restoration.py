@@ -12,7 +12,7 @@ from jax import Array
 from ecco_jax._interior.barrier import Barrier
 from ecco_jax._interior.direction import norm
 from ecco_jax._interior.start import FUNNEL_MARGIN, PUSH, fresh_watch
-from ecco_jax._interior.state import Iterate
+from ecco_jax._interior.state import InteriorState
 from ecco_jax._numerics.tree import select, where
 
 # v is at least this share of θ, which also counts slacks that are too large.
@@ -25,7 +25,7 @@ _MAX_BOUND_DUAL = 1e3
 _RESTORED = 0.5
 
 
-def switched(barrier: Barrier, state: Iterate, blocked: Array) -> Iterate:
+def switched(barrier: Barrier, state: InteriorState, blocked: Array) -> InteriorState:
     """`state` with f switched off if the steps are `blocked`, or on if it has been restored."""
     c = state.scales.rows * state.constraints
     violation, restoring = norm(barrier.violations(c)), state.restoring > 0
@@ -37,7 +37,9 @@ def switched(barrier: Barrier, state: Iterate, blocked: Array) -> Iterate:
     return select(restored, _switch_on(barrier, cleared, c), state)
 
 
-def _switch_off(barrier: Barrier, state: Iterate, c: Array, violation: Array) -> Iterate:
+def _switch_off(
+    barrier: Barrier, state: InteriorState, c: Array, violation: Array
+) -> InteriorState:
     residual = norm(barrier.residuals(c, state.gaps))
     entry = jnp.maximum(violation, _MIN_ENTRY * residual)
     mu = _BARRIER_SHARE * jnp.minimum(residual, 1)
@@ -50,7 +52,7 @@ def _switch_off(barrier: Barrier, state: Iterate, c: Array, violation: Array) ->
     return state._replace(gaps=gaps, duals=duals, barrier=mu, restoring=entry)
 
 
-def _switch_on(barrier: Barrier, state: Iterate, c: Array) -> Iterate:
+def _switch_on(barrier: Barrier, state: InteriorState, c: Array) -> InteriorState:
     slacks = jnp.maximum(c, jnp.minimum(barrier.rows(state.gaps), PUSH))
     gaps = barrier.masked(barrier.with_rows(state.gaps, slacks), 1.0)
     return state._replace(

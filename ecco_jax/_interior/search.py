@@ -13,7 +13,8 @@ from jax import Array
 from ecco_jax._interior.barrier import Barrier
 from ecco_jax._interior.direction import FIRST_DAMPING, Direction, NewtonSystem, norm
 from ecco_jax._interior.model import NOISE_DECAY, LocalModel, deviation, objective_weight
-from ecco_jax._interior.state import Damping, Iterate, NoiseSamples
+from ecco_jax._interior.scaling import updated_scales
+from ecco_jax._interior.state import Damping, InteriorState, NoiseSamples
 from ecco_jax._numerics.devices import when, while_loop
 from ecco_jax._numerics.tree import clip, select, sums, where
 from ecco_jax._problem.lagrangian import Lagrangian
@@ -25,8 +26,13 @@ _MARGIN = 0.01
 _MIN_MARGIN = 10
 # The share of the predicted decrease that Armijo's condition asks for.
 _ARMIJO = 1e-4
-# A trial that narrows θ must reach this share of the funnel, or of the last trial if it corrects it.
+# A gap that opens by more than this factor counts as that much in the prediction. Its logarithm
+# would never deliver the share of the rest.
+_MAX_OPENING = 1e3
+# A trial that narrows θ must reach this share of the funnel, and a correction that of the last θ.
 _NARROWING = 0.99
+# It may raise the merit, but by no more than this many times its size.
+_MAX_RISE = 1e5
 # If the first trial fails and θ rose, up to this many second-order corrections are tried.
 _MAX_CORRECTIONS = 2
 _MAX_HALVINGS = 20
@@ -44,6 +50,8 @@ class Attempt(NamedTuple):
     """The point at this `length` along `direction`, with its unscaled `constraints`.
 
     Attributes:
+        falls: It meets Armijo's condition on the merit.
+        gains: It lowers the merit by more than its noise.
         narrows: It was judged by θ, and not by the merit.
         short: The step is so short that it is a sample of the noise.
         sample: That of f.
@@ -56,6 +64,8 @@ class Attempt(NamedTuple):
     gaps: Array
     residuals: Array
     accepted: Array
+    falls: Array
+    gains: Array
     narrows: Array
     short: Array
     sample: Array
@@ -77,11 +87,16 @@ class Search(NamedTuple):
     halvings: Array
 
 
-class LineSearch:
+class FunnelSearch:
     """The search from `point`."""
 
     def __init__(
-        self, problem: Lagrangian, barrier: Barrier, model: LocalModel, point: Point, state: Iterate
+        self,
+        problem: Lagrangian,
+        barrier: Barrier,
+        model: LocalModel,
+        point: Point,
+        state: InteriorState,
     ) -> None:
         self._problem, self._barrier, self._model = problem, barrier, model
         self._point, self._state = point, state
@@ -97,7 +112,7 @@ class LineSearch:
         model, state = self._model, self._state
         rows = jnp.sum(model.residuals * direction.residuals) / state.restoring
         objective = jnp.sum((model.grad - direction.force) * direction.x)
-        barrier = state.barrier * jnp.sum(direction.gaps / state.gaps)
+        barrier = state.barrier * jnp.sum(jnp.minimum(direction.gaps / state.gaps, _MAX_OPENING))
         return objective + where(state.restoring > 0, rows, 0.0) - barrier
 
     def _attempt(self, direction: Direction, length: Array, predicted: Array) -> Attempt:
@@ -126,7 +141,9 @@ class LineSearch:
 
         narrows = ~restoring & (-predicted < self._violation**2)
         funnel = where(narrows, _NARROWING * state.funnel, state.funnel) + norm(model.row_tolerance)
-        accepted = (falls | narrows) & (restoring | (violation <= funnel))
+        accepted = (falls | narrows & (rise <= _MAX_RISE * (1 + jnp.abs(model.value)))) & (
+            restoring | (violation <= funnel)
+        )
         return Attempt(
             direction=direction,
             length=length,
@@ -135,6 +152,8 @@ class LineSearch:
             gaps=gaps,
             residuals=residuals,
             accepted=accepted & jnp.isfinite(rise + violation + from_end + predicted),
+            falls=falls,
+            gains=rise < -allowed,
             narrows=narrows,
             short=short,
             sample=sample,
@@ -190,13 +209,15 @@ class LineSearch:
             gaps=gaps,
             residuals=rows,
             accepted=no,
+            falls=no,
+            gains=no,
             narrows=no,
             short=no,
             sample=number,
         )
         return Search(direction, attempt, length=number, correcting=no, trials=zero, halvings=zero)
 
-    def moved(self, search: Search) -> Iterate:
+    def moved(self, search: Search) -> InteriorState:
         """The state at the point that `search` accepted."""
         barrier, model, state, new = self._barrier, self._model, self._state, search.latest
         changes = new.direction.duals
@@ -211,13 +232,12 @@ class LineSearch:
             change=state.scales.rows * (new.constraints - state.constraints),
             expected=model.jacobian.times(step),
         )
-        length = clip(jnp.max(jnp.abs(new.point.x)), state.scales.length, 1.0)
         return state._replace(
             constraints=new.constraints,
             gaps=new.gaps,
             duals=barrier.masked(duals, state.duals + new.length * changes),
             funnel=where(new.narrows, (state.funnel + norm(new.residuals)) / 2, state.funnel),
-            scales=state.scales._replace(length=length),
+            scales=updated_scales(state.scales, new.point),
             noise=jax.tree.map(lambda each: where(new.short, each, 0.0), samples),
         )
 

@@ -12,17 +12,16 @@ from jax import Array
 
 from ecco_jax._interior.barrier import Barrier
 from ecco_jax._interior.direction import compliance, norm
-from ecco_jax._interior.model import tolerance
-from ecco_jax._interior.state import Damping, Iterate, NoiseSamples, Scales, Watch
+from ecco_jax._interior.scaling import LARGEST, SMALLEST, first_scales
+from ecco_jax._interior.state import Damping, InteriorState, NoiseSamples, Scales, Watch
+from ecco_jax._machine.convergence.zero import tolerance
 from ecco_jax._numerics.devices import while_loop
 from ecco_jax._numerics.kkt import KKT
 from ecco_jax._numerics.matrices import absolute
-from ecco_jax._numerics.tree import clip, hash_uniform, max_abs, safe_max, where, zero_nonfinite
+from ecco_jax._numerics.tree import clip, hash_uniform, max_abs, where, zero_nonfinite
 from ecco_jax._problem.lagrangian import Lagrangian
 from ecco_jax._problem.objective import Point
 
-# f and each row are scaled, if need be, to bring their size into this range.
-_SMALLEST, _LARGEST = 0.1, 100
 # A cold start has gaps of at least this. For a bound that is relative to its size, or to the range.
 PUSH = 0.01
 # The funnel starts at this multiple of θ, and at no less than the second number.
@@ -55,6 +54,7 @@ def fresh_watch(limit: Array) -> Watch:
     return Watch(
         error=unknown,
         stationary=jnp.array(False),
+        centred=jnp.array(False),
         mark=unknown,
         idle=zero,
         failures=zero,
@@ -63,7 +63,7 @@ def fresh_watch(limit: Array) -> Watch:
     )
 
 
-def first_iterate(problem: Lagrangian, barrier: Barrier, x0: Array) -> tuple[Point, Iterate]:
+def first_iterate(problem: Lagrangian, barrier: Barrier, x0: Array) -> tuple[Point, InteriorState]:
     """The point and the state from which a solve begins."""
     least = tolerance(problem.eps)
     if barrier.box is None:
@@ -92,7 +92,7 @@ def first_iterate(problem: Lagrangian, barrier: Barrier, x0: Array) -> tuple[Poi
     zero, violations = jnp.zeros_like(mu), barrier.violations(estimate.constraints)
     no_rows = jnp.zeros_like(c)
     largest = float(jnp.finfo(c.dtype).max) ** _DIVERGED_POWER
-    return point, Iterate(
+    return point, InteriorState(
         constraints=estimate.constraints,
         gaps=gaps,
         duals=where(warm, duals, barrier.present.astype(c.dtype)),
@@ -117,30 +117,23 @@ def _inside(barrier: Barrier, x: Array, low: Array | float, high: Array | float)
 
 
 def _centred(estimate: _Estimate, distance: Array, least: float) -> tuple[Array, Array]:
-    """μ for a warm start, and the least gaps for it. They are larger where the multiplier is weak."""
+    """μ for a warm start, and its least gaps, which are larger where the multiplier is weak."""
     distance = jnp.maximum(distance, least**0.5)
     mu = estimate.size * distance**2
     return mu, mu / jnp.maximum(estimate.duals, estimate.size * distance)
-
-
-def _scale(size: Array) -> Array:
-    known = (size > 1 / safe_max(size.dtype)) & (size < jnp.inf)
-    return where(known, clip(size, _SMALLEST, _LARGEST) / size, 1.0)
 
 
 def _estimate(problem: Lagrangian, barrier: Barrier, x: Array) -> _Estimate:
     point, constraints = problem.evaluate(x)
     x, free, ones = point.x, barrier.free, jnp.ones_like(constraints)
     jacobian = problem.jacobian(x).scaled(ones, free)
-    # A gradient may be small only because x is near a stationary point. So it is scaled up only if
-    # the curvature of f, or the value of the row, is small too.
     slopes, grad = absolute(jacobian).times(free), where(free > 0, point.grad, 0.0)
-    rows = _scale(jnp.maximum(slopes, jnp.minimum(jnp.abs(constraints), 1)))
     across = free * (1 + hash_uniform(x, 0))
     curved = jax.jvp(jax.grad(lambda x: problem.outputs(x)[0]), (x,), (across,))[1]
     curvature = max_abs(zero_nonfinite(curved))
-    objective = _scale(jnp.maximum(max_abs(grad), jnp.minimum(curvature, 1)))
-    size = clip(objective * jnp.maximum(max_abs(grad), curvature), _SMALLEST, _LARGEST)
+    scales = first_scales(x, max_abs(grad), curvature, slopes, constraints, tolerance(problem.eps))
+    objective, rows = scales.objective, scales.rows
+    size = clip(objective * jnp.maximum(max_abs(grad), curvature), SMALLEST, LARGEST)
 
     # Minimise |∇f - Jᵀy - z|² + Σ (t z)². The first part of the solution is that residual.
     jacobian, c = jacobian.scaled(rows, free), rows * constraints
@@ -162,11 +155,10 @@ def _estimate(problem: Lagrangian, barrier: Barrier, x: Array) -> _Estimate:
     distance = jnp.maximum(
         jnp.maximum(max_abs(residual), jnp.max(misplaced)) / size, max_abs(outside)
     )
-    length = where(max_abs(x) > tolerance(problem.eps), jnp.minimum(max_abs(x), 1), 1.0)
     return _Estimate(
         point=point,
         constraints=constraints,
-        scales=Scales(objective=objective, rows=rows, length=length),
+        scales=scales,
         duals=zero_nonfinite(duals),
         size=size,
         distance=distance,

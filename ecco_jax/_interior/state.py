@@ -48,6 +48,7 @@ class Watch(NamedTuple):
     Attributes:
         error: The last step's estimate of how far f was above its minimum.
         stationary: The last step was negligible, at the barrier that it had.
+        centred: It was short enough for μ to fall.
         mark: The error or the violation at the last progress.
         idle: Slow steps since then.
         failures: Searches in a row that found no point.
@@ -57,6 +58,7 @@ class Watch(NamedTuple):
 
     error: Array
     stationary: Array
+    centred: Array
     mark: Array
     idle: Array
     failures: Array
@@ -65,7 +67,7 @@ class Watch(NamedTuple):
 
 
 @_format.stored_as(_format.Iterate)
-class Iterate(NamedTuple):
+class InteriorState(NamedTuple):
     """The memory of a run. It holds no derivative, so its shapes do not depend on any sparsity.
 
     Attributes:

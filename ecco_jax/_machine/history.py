@@ -39,11 +39,11 @@ class Record(NamedTuple):
 _Wider = namedtuple("_Wider", [*Record._fields, "violation"])  # type: ignore[misc]
 
 
-class ConstrainedRecord(_Wider, Record):
+class ConstrainedRecord(_Wider, Record):  # type: ignore[misc]
     """A `Record` of a solve with constraints. It has one more field, the largest `violation`.
 
-    Its `grad_norm` is that of the Lagrangian, `time_step` is the inverse of the damping, and `error`
-    estimates how far f was above its minimum before the step.
+    Its `grad_norm` is that of the Lagrangian, `time_step` is the inverse of the damping, and
+    `error` estimates how far f was above its minimum before the step.
     """
 
     __slots__ = ()

@@ -1,4 +1,4 @@
-"""The user's objective and constraints as one function, so that they are traced and cached as one."""
+"""The objective and the constraints as one function, so that they are traced and cached as one."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -19,8 +19,8 @@ _MEANING = {"equalities": "h(x, *args) == 0", "inequalities": "c(x, *args) >= 0"
 class Multipliers(NamedTuple):
     """The Lagrange multipliers λ and μ, as pytrees like the values of the constraints h and c.
 
-    In each variable that is not on a bound, ∇f = Σ λ ∇h + Σ μ ∇c, with μ ≥ 0. So each is the rate at
-    which the least f would rise if its constraint asked for more than 0.
+    In each variable that is not on a bound, ∇f = Σ λ ∇h + Σ μ ∇c, with μ ≥ 0. So each is the rate
+    at which the least f would rise if its constraint asked for more than 0.
     """
 
     equalities: PyTree

@@ -59,7 +59,6 @@ class Lagrangian:
         dtypes = [leaf.dtype for leaf in jax.tree.leaves(self._shapes)] + [problem.value_dtype]
         epsilons = [float(jnp.finfo(dtype).eps) for dtype in dtypes]
         self.eps = max(*epsilons, *jax.tree.leaves(problem.layout.eps))
-        self._outputs = functools.partial(_outputs, problem.without_constants(), self.split)
         self._check_derivatives(flat)
         self.sparsity = self._find_sparsity(flat, memory_limit)
 
@@ -86,22 +85,23 @@ class Lagrangian:
         elif n > _ALWAYS_DENSE or needed > memory_limit:
             cache = self._problem.structure_cache
             if memory_limit not in cache.constraints:
-                outputs = functools.partial(_with_known, self._outputs, cache.concrete)
+                # The cache outlives this trace, so it may hold none of its tracers.
+                bare = self._problem.without_constants()
+                outputs = functools.partial(_with_known, bare, self.split, cache.concrete)
                 cache.constraints[memory_limit] = _detect(outputs, x, self._traced, memory_limit)
             found = cache.constraints[memory_limit]
-        if needed > memory_limit:
-            if isinstance(found, str):
-                raise ValueError(
-                    f"Constraints need a matrix, and a dense one for {n:,} variables and {m:,} "
-                    f"constraints takes {needed:,} bytes, over the memory_limit of "
-                    f"{memory_limit:,}. It is not factored as a sparse one because {found}. Raise "
-                    "the limit with method=ecco_jax.methods.auto(memory_limit=...), or give a sum "
-                    "over many variables a variable and an equality of its own."
-                )
-        elif not isinstance(found, str):
-            if _SPARSE_SLOWNESS * found.solve.fill.flops > n * n * (n / 6 + m):
-                return "its sparse factor would be nearly full"
-        return found
+        if needed > memory_limit and isinstance(found, str):
+            raise ValueError(
+                f"Constraints need a matrix, and a dense one for {n:,} variables and {m:,} "
+                f"constraints takes {needed:,} bytes, over the memory_limit of "
+                f"{memory_limit:,}. It is not factored as a sparse one because {found}. Raise "
+                "the limit with method=ecco_jax.methods.auto(memory_limit=...), or give a sum "
+                "over many variables a variable and an equality of its own."
+            )
+        if needed > memory_limit or isinstance(found, str):
+            return found
+        full = _SPARSE_SLOWNESS * found.solve.fill.flops > n * n * (n / 6 + m)
+        return "its sparse factor would be nearly full" if full else found
 
     @property
     def _traced(self) -> list[Any]:
@@ -115,14 +115,14 @@ class Lagrangian:
     def outputs(self, x: Array, constants: list[Any] | None = None) -> tuple[Array, Array]:
         """f and c, by default at its own constants."""
         constants = self._constants if constants is None else constants
-        return _flat(*self._problem.with_constraints(self.split(x), constants)[:2], x.dtype)
+        return _outputs(self._problem, self.split, x, constants)
 
     def evaluate(self, x: Array) -> tuple[Point, Array]:
         """The point of f, and c, once `x` is rounded to the user's dtypes."""
 
         def value(x: Array) -> tuple[Array, tuple[Array, PyTree]]:
             value, constraints, aux = self._problem.with_constraints(self.split(x), self._constants)
-            return value, (_flat(value, constraints, x.dtype)[1], aux)
+            return value, (flat_rows(constraints, x.dtype), aux)
 
         x = ravel_pytree(self._problem.layout.rounded(self.split(x)))[0]
         (f, (c, aux)), grad = jax.value_and_grad(value, has_aux=True)(x)
@@ -174,20 +174,24 @@ def _real_size(tree: PyTree) -> int:
     return sum(leaf.size * (1 + jnp.iscomplexobj(leaf)) for leaf in jax.tree.leaves(tree))
 
 
-def _flat(value: Array, constraints: PyTree, dtype: Any) -> tuple[Array, Array]:
+def flat_rows(constraints: PyTree, dtype: Any) -> Array:
+    """The values of the constraints, or their multipliers, as one real vector."""
     working = Layout(constraints).to_working(constraints)
     leaves = [leaf.ravel().astype(dtype) for leaf in jax.tree.leaves(working) if leaf.size]
-    return value.astype(dtype), jnp.concatenate(leaves or [jnp.ones(1, dtype)])
+    return jnp.concatenate(leaves or [jnp.ones(1, dtype)])
 
 
 def _outputs(
     problem: Problem, split: Callable[[Array], PyTree], x: Array, constants: list[Any]
 ) -> tuple[Array, Array]:
-    return _flat(*problem.with_constraints(split(x), constants)[:2], x.dtype)
+    value, constraints, _ = problem.with_constraints(split(x), constants)
+    return value.astype(x.dtype), flat_rows(constraints, x.dtype)
 
 
-def _with_known(outputs: Callable[..., Any], known: list[Any], x: Array, traced: list[Any]) -> Any:
-    return outputs(x, filled(known, traced))
+def _with_known(
+    problem: Problem, split: Callable[[Array], PyTree], known: list[Any], x: Array, traced: Any
+) -> tuple[Array, Array]:
+    return _outputs(problem, split, x, filled(known, traced))
 
 
 @falls_back(Piece.STRUCTURE, to=lambda *_: "the jaxpr is not understood on this release of JAX")

@@ -67,21 +67,34 @@ LOSSES = {
 }
 
 
+class RootAux(NamedTuple):
+    """For `root`: the real `residuals`, the size that counts as `zero`, and the user's `aux`."""
+
+    residuals: Array
+    zero: Array
+    aux: PyTree
+
+
 @pytree_class
 class LeastSquaresCost:
     """The function f that `least_squares` minimises. `scale` is None for the linear loss.
 
     It is a pytree and not a closure, so that calls with the same `residual` share one compilation.
+    `root` gives it a `zero`, and it then returns a `RootAux` beside f.
     """
 
     residual: Callable[..., Any]
     scale: Any
     loss: str = dataclasses.field(metadata=STATIC)
     has_aux: bool = dataclasses.field(metadata=STATIC)
+    zero: Any = None
 
     def __call__(self, x: PyTree, *args: Any) -> Any:
         residuals, aux = self._residuals(x, args)
         value = self._value(residuals)
+        if self.zero is not None:
+            parts = [part.ravel() for leaf in residuals for part in _real_parts(leaf)]
+            return value, RootAux(residuals=jnp.concatenate(parts), zero=self.zero, aux=aux)
         return (value, aux) if self.has_aux else value
 
     def with_residuals(self, x: PyTree, *args: Any) -> tuple[Array, tuple[Array, Array]]:

@@ -63,10 +63,10 @@ class Traced:
         return evaluate(self.jaxpr, *inputs)
 
     def scalar(self, x: Sequence[Any], constants: Sequence[Any]) -> Array:
-        """The value plus any constraints: one number that reads all that a solve differentiates."""
+        """The value plus the squares of any constraints, which has their patterns too."""
         value, constraints, _ = jax.tree.unflatten(self.outputs, self.run(x, constants))
         for leaf in jax.tree.leaves(constraints):
-            value += jnp.sum(leaf.real + leaf.imag if jnp.iscomplexobj(leaf) else leaf)
+            value += jnp.sum((leaf.real + leaf.imag if jnp.iscomplexobj(leaf) else leaf) ** 2)
         return value
 
     def find_mode(self, x: Sequence[Any], constants: Sequence[Any]) -> Mode:

@@ -125,7 +125,8 @@ def _refuse_constraints(constraints: Any) -> None:
     if constraints is not None and not (isinstance(constraints, tuple | list) and not constraints):
         raise ValueError(
             "ecco_jax.scipy_method supports bounds, but no other constraints. Use "
-            "method='SLSQP' or 'trust-constr', or add a penalty to fun."
+            "method='SLSQP' or 'trust-constr', or write fun in JAX and pass equalities= and "
+            "inequalities= to ecco_jax.minimize."
         )
 
 

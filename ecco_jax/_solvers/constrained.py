@@ -1,13 +1,16 @@
 """The solver for general constraints, which takes the place of `auto` when there are any."""
 
 import dataclasses
+from typing import Any
 
 from ecco_jax._interior.plan import InteriorPointPlan
 from ecco_jax._machine.stopping import Limits
+from ecco_jax._numerics.box import Box
 from ecco_jax._numerics.settings import STATIC, pytree_class
 from ecco_jax._numerics.tree import PyTree
 from ecco_jax._problem.lagrangian import Lagrangian
 from ecco_jax._problem.objective import Objective
+from ecco_jax._problem.problem import Problem
 from ecco_jax._solvers.analysis import Analyser
 from ecco_jax._solvers.solver import Solver
 
@@ -23,8 +26,14 @@ class InteriorPoint(Solver):
 
     def plan(self, objective: Objective, x: PyTree, limits: Limits) -> InteriorPointPlan:
         problem, constants = objective.origin
+        return self.plan_for(problem, constants, objective.box, x)
+
+    def plan_for(
+        self, problem: Problem, constants: list[Any], box: Box | None, x: PyTree
+    ) -> InteriorPointPlan:
+        """The plan for `problem` at these `constants`."""
         lagrangian = Lagrangian(problem, x, constants, self.limits.memory_limit)
-        return InteriorPointPlan(lagrangian, objective.box, x)
+        return InteriorPointPlan(lagrangian, box, x)
 
     def analyser(self) -> Analyser:
         return self.limits

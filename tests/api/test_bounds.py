@@ -230,7 +230,7 @@ def test_bad_bounds_name_their_leaf(x0, bounds, error, words):
 
 
 def test_constraints_are_refused():
-    with pytest.raises(TypeError, match="only bounds="):
+    with pytest.raises(TypeError, match="equalities=h"):
         ecco.minimize(rosenbrock, jnp.zeros(2), constraints=[])
 
 

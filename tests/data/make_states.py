@@ -1,4 +1,4 @@
-"""Writes the stored states that test_checkpoint.py opens: python tests/data/make_states.py
+"""Writes the stored states that test_checkpoint.py opens: python -m tests.data.make_states
 
 Run it for each new format version or case. It never rewrites a file.
 """
@@ -12,6 +12,7 @@ import numpy as np
 
 import ecco_jax as ecco
 from ecco_jax._format import STATE_VERSION
+from tests.constrained.cases import HS71, HS71_START, hs71
 
 STEPS = 3
 # The number of variables and the method.
@@ -87,6 +88,13 @@ def main():
     if not (path := folder / f"states_v{STATE_VERSION}.pickle").exists():
         states = {name: advanced(*case) for name, case in PLANS.items()}
         path.write_bytes(pickle.dumps(jax.device_get(states)))
+        print(path.name)
+    if not (path := folder / f"state_v{STATE_VERSION}_constrained.npz").exists():
+        state = ecco.init(hs71, HS71_START, **HS71)
+        for _ in range(STEPS):
+            state, _ = ecco.step(hs71, state, **HS71)
+        ecco.save(path, state)
+        path.with_suffix(".pickle").write_bytes(pickle.dumps(jax.device_get(state)))
         print(path.name)
 
 

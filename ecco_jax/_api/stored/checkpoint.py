@@ -112,7 +112,8 @@ def _assemble(
         expected = {k: leaf for k, leaf in wanted.items() if k.startswith(".memory") == memory}
         if difference := _difference(stored, expected):
             cause = (
-                "for another method, or with other settings. Pass init the same method="
+                "for another method, or with other settings or constraints. Pass init the same "
+                "method= and constraints"
                 if memory
                 else "for another problem. Pass init the same shapes and dtypes, and has_aux,"
             )

@@ -59,6 +59,8 @@ def upgraded(stored: Arrays, like: PyTree, x: PyTree, auto: bool = True) -> dict
         x: Has the structure of the variables.
         auto: Whether `like` may be for `auto`. A named method's memory is never reset.
     """
+    if not any(map(_is_schedule, jax.tree.leaves(like, is_leaf=_is_schedule))):
+        return dict(stored)  # A solve with constraints has had only one format.
     prefix, schedule = _find_schedule(like)
     inside = {key for key in stored if key.startswith(f"{prefix}.")}
     arrays = {key.removeprefix(prefix): stored[key] for key in inside}
@@ -147,6 +149,8 @@ def recover_key_paths(stored: PyTree, like: PyTree) -> dict[str, Any]:
 
 def _version_1_templates(like: PyTree) -> list[PyTree]:
     """Pytrees with each structure that version 1 may have used for the solve of `like`."""
+    if like.violation is not None:
+        return []
     _, schedule = _find_schedule(like)
     monitor = schedule.monitor._replace(ledger=None)
     schedules = [schedule._replace(monitor=monitor)]

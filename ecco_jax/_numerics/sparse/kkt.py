@@ -134,7 +134,7 @@ class SparseKKT:
         longest = np.argsort(-widths, kind="stable")[:_MAX_LONG_ROWS]
         long = longest[widths[longest] > _LONG_ROW]
         widths[long] = 0
-        choice.check_memory(4.0 * (widths @ widths), self._memory_limit)
+        choice.check_memory(4 * float(widths @ widths), self._memory_limit)
         kept = np.flatnonzero(widths[jacobian.rows])
         kept = kept[np.argsort(jacobian.rows[kept], kind="stable")]
         starts = np.r_[0, np.cumsum(widths)]
