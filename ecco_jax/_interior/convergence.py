@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from ecco_jax._interior.barrier import Barrier
-from ecco_jax._interior.direction import NewtonSystem, norm
+from ecco_jax._interior.direction import NewtonSystem
 from ecco_jax._interior.model import LocalModel
 from ecco_jax._interior.search import Search
 from ecco_jax._interior.state import InteriorState, Watch
-from ecco_jax._numerics.tree import max_abs, where
+from ecco_jax._numerics.tree import max_abs, norm, where
 from ecco_jax._parts.protocols import Scalar
 
 # μ falls while the conditions of optimality at μ hold to this multiple of it,
@@ -110,7 +110,8 @@ def judge(
     balanced = jnp.all(jnp.abs(model.dual_errors) <= _BALANCE * terms + model.dual_noise)
     decrement, products = system.decrement(search.newton), barrier.masked(state.gaps * state.duals)
     error = decrement + jnp.sum(products)
-    finished = (error <= model.resolution) | (error >= _FAST * watch.error)
+    last_barrier = state.barrier * jnp.sum(barrier.present, dtype=error.dtype) <= model.resolution
+    finished = (error <= model.resolution) | last_barrier & (error >= _FAST * watch.error)
     optimal = balanced & (error <= model.noise) & finished
     stationary = rows_met & balanced & (decrement <= model.noise)
     if gtol is not None:

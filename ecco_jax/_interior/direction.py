@@ -11,7 +11,7 @@ from ecco_jax._interior.state import InteriorState
 from ecco_jax._numerics.devices import while_loop
 from ecco_jax._numerics.kkt import KKT
 from ecco_jax._numerics.matrices import Matrix, squared
-from ecco_jax._numerics.tree import hash_uniform, max_abs, safe_max, sums, where
+from ecco_jax._numerics.tree import hash_uniform, max_abs, norm, safe_max, sums, where
 from ecco_jax._problem.lagrangian import Lagrangian
 
 # The first damping that is tried, and its growth until the inertia is right.
@@ -73,7 +73,7 @@ class NewtonSystem:
         self._conductance = barrier.masked(duals / gaps)
         # Where f is flat, the barrier would drive x off to infinity. So each variable is damped as
         # if by a bound at the distance of its own size.
-        drag = (state.barrier + model.noise) / jnp.maximum(x * x, 1)
+        drag = (state.barrier + model.resolution) / jnp.maximum(x * x, 1)
         drag = where(jnp.any(barrier.present), drag, 0.0)
         self._primal = jnp.add(*barrier.sides(self._conductance)) + drag + (1 - barrier.free)
         self._resistance = barrier.rows(barrier.masked(gaps / duals))
@@ -153,8 +153,3 @@ class NewtonSystem:
             force=force(damping),
             damping=damping,
         )
-
-
-def norm(vector: Array) -> Array:
-    """The Euclidean norm."""
-    return jnp.sqrt(jnp.sum(vector * vector))

@@ -13,7 +13,7 @@ from ecco_jax._interior.barrier import Barrier
 from ecco_jax._interior.state import InteriorState
 from ecco_jax._machine.convergence.zero import tolerance
 from ecco_jax._numerics.matrices import Matrix, absolute
-from ecco_jax._numerics.tree import max_abs, sums, where, zero_nonfinite
+from ecco_jax._numerics.tree import max_abs, norm, sums, where, zero_nonfinite
 from ecco_jax._problem.lagrangian import Lagrangian
 from ecco_jax._problem.objective import Point
 
@@ -111,20 +111,21 @@ def linearise(
 
     sloped, curved = sums(dual_terms * size, curved_terms * size)
     # While restoring, the merit is half of yᵀr.
-    level = jnp.abs(value) + where(state.restoring > 0, jnp.sum(jnp.abs(y * residuals)), 0.0)
+    restoring = state.restoring > 0
+    level = where(restoring, jnp.sum(jnp.abs(y * residuals)), jnp.abs(value))
     # Where f tends to zero it has no rounding of its own. This floor is in the user's units, unless
     # f was smaller than that at the start.
-    negligible = where(state.restoring > 0, 0.0, jnp.minimum(scales.objective, 1))
-    resolution = eps * sloped + tolerance(eps) ** 2 * (negligible + level)
+    negligible = where(restoring, level, jnp.minimum(scales.objective, 1))
+    resolution = eps * norm(dual_terms * size) + tolerance(eps) ** 2 * negligible
     estimated = _ROUNDING * eps * (level + _ROUNDING * eps * curved)
     measured = jnp.minimum(samples.value, eps**0.5 * (level + sloped) + eps * curved)
-    noise = resolution + jnp.maximum(estimated, _SAMPLE_MARGIN * measured)
+    noise = resolution + eps * sloped + jnp.maximum(estimated, _SAMPLE_MARGIN * measured)
     noise += jnp.sum(jnp.abs(y) * row_noise)
 
     # A variable that enters linearly has no curvature, so the forces set a scale too.
     length = jnp.maximum(size, 1)
     force = jnp.maximum(max_abs(grad), max_abs(state.duals))
-    flat = noise / length / curvature_tolerance(eps)
+    flat = resolution / length / curvature_tolerance(eps)
     return LocalModel(
         value=value,
         grad=grad,

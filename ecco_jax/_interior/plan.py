@@ -11,20 +11,20 @@ from jax.flatten_util import ravel_pytree
 from ecco_jax import _format
 from ecco_jax._interior import convergence, restoration
 from ecco_jax._interior.barrier import Barrier
-from ecco_jax._interior.direction import NewtonSystem, norm
+from ecco_jax._interior.direction import NewtonSystem
 from ecco_jax._interior.model import LocalModel, linearise, objective_weight
 from ecco_jax._interior.search import FunnelSearch, Search, next_damping
 from ecco_jax._interior.start import first_iterate
 from ecco_jax._interior.state import InteriorState
 from ecco_jax._machine import run as machine
 from ecco_jax._machine.convergence.zero import tolerance
-from ecco_jax._machine.history import ConstrainedRecord, Record
+from ecco_jax._machine.history import Record, with_violation
 from ecco_jax._machine.run import Run
 from ecco_jax._machine.status import Cause, Status, first_match
 from ecco_jax._machine.stopping import Limits
 from ecco_jax._numerics.box import Box
 from ecco_jax._numerics.devices import packed_loop
-from ecco_jax._numerics.tree import PyTree, max_abs, select, where
+from ecco_jax._numerics.tree import PyTree, max_abs, norm, select, where
 from ecco_jax._problem.constraints import Multipliers
 from ecco_jax._problem.lagrangian import Lagrangian
 from ecco_jax._problem.objective import Objective, Point
@@ -159,7 +159,7 @@ class InteriorPointPlan:
         record = machine.record_of_point(run)._replace(
             grad_norm=max_abs(grad) / state.scales.objective
         )
-        return ConstrainedRecord._make([*record, jnp.max(barrier.violations(state.constraints))])
+        return with_violation(record, jnp.max(barrier.violations(state.constraints)))
 
     def _record_of_step(self, run: Run, search: Search) -> Record:
         state = run.memory

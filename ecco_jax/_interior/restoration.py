@@ -10,10 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ecco_jax._interior.barrier import Barrier
-from ecco_jax._interior.direction import norm
 from ecco_jax._interior.start import FUNNEL_MARGIN, PUSH, fresh_watch
 from ecco_jax._interior.state import InteriorState
-from ecco_jax._numerics.tree import select, where
+from ecco_jax._numerics.tree import norm, select, where
 
 # v is at least this share of θ, which also counts slacks that are too large.
 _MIN_ENTRY = 0.01

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from ecco_jax._interior.barrier import Barrier
-from ecco_jax._interior.direction import FIRST_DAMPING, Direction, NewtonSystem, norm
+from ecco_jax._interior.direction import FIRST_DAMPING, Direction, NewtonSystem
 from ecco_jax._interior.model import NOISE_DECAY, LocalModel, deviation, objective_weight
 from ecco_jax._interior.scaling import updated_scales
 from ecco_jax._interior.state import Damping, InteriorState, NoiseSamples
 from ecco_jax._numerics.devices import when, while_loop
-from ecco_jax._numerics.tree import clip, select, sums, where
+from ecco_jax._numerics.tree import clip, norm, select, sums, where
 from ecco_jax._problem.lagrangian import Lagrangian
 from ecco_jax._problem.objective import Point
 

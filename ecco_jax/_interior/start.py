@@ -11,14 +11,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from ecco_jax._interior.barrier import Barrier
-from ecco_jax._interior.direction import compliance, norm
+from ecco_jax._interior.direction import compliance
 from ecco_jax._interior.scaling import LARGEST, SMALLEST, first_scales
 from ecco_jax._interior.state import Damping, InteriorState, NoiseSamples, Scales, Watch
 from ecco_jax._machine.convergence.zero import tolerance
 from ecco_jax._numerics.devices import while_loop
 from ecco_jax._numerics.kkt import KKT
 from ecco_jax._numerics.matrices import absolute
-from ecco_jax._numerics.tree import clip, hash_uniform, max_abs, where, zero_nonfinite
+from ecco_jax._numerics.tree import clip, hash_uniform, max_abs, norm, where, zero_nonfinite
 from ecco_jax._problem.lagrangian import Lagrangian
 from ecco_jax._problem.objective import Point
 

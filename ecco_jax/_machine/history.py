@@ -49,6 +49,11 @@ class ConstrainedRecord(_Wider, Record):  # type: ignore[misc]
     __slots__ = ()
 
 
+def with_violation(record: Record, violation: Array) -> Record:
+    """`record` as a `ConstrainedRecord`."""
+    return tuple.__new__(ConstrainedRecord, (*record, violation))
+
+
 def start_history(first: Record, capacity: int) -> Record:
     """A ring buffer that holds `first`, and NaN or -1 in every other row."""
 

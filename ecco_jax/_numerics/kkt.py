@@ -18,7 +18,8 @@ from jax import Array
 from ecco_jax._numerics import dense
 from ecco_jax._numerics.devices import while_loop
 from ecco_jax._numerics.matrices import DenseMatrix, Matrix
-from ecco_jax._numerics.tree import max_abs
+from ecco_jax._numerics.tree import max_abs, total
+from ecco_jax._unstable.eligible import SMALL
 from ecco_jax._unstable.float64 import in_float64
 
 # The regularisation is eps to this power, or 1e-9 in float64. More would slow the refinement, and
@@ -29,9 +30,10 @@ MAX_SOLVES = 6
 # or when one leaves this share of the residual,
 STAGNATION = 0.9
 # or when the residual is this small beside the right-hand side.
-REFINED = 1e-12
-# Below this many products, JᵀJ/b is summed entry by entry, which a CPU kernel can hold.
-_SMALL_GRAM = 4096
+REFINED = 1e-10
+# JᵀJ/b is summed entry by entry, which a CPU kernel can hold, if it has at most this many parts
+# of a size that suits one. Beyond that, a matrix product repays leaving the kernel.
+_MAX_GRAM_PARTS = 4
 
 
 class KKT(NamedTuple):
@@ -96,8 +98,10 @@ def solve_dense(system: KKT, rhs: Array) -> tuple[Array, Array]:
 def _solve_dense(rhs: Array, hessian: Array, jacobian: Array, *diagonals: Array) -> list[Array]:
     system = KKT(DenseMatrix(hessian), DenseMatrix(jacobian), *diagonals)
     weighted = jacobian / system.regularised_dual()[:, None]
-    if jacobian.size * len(hessian) < _SMALL_GRAM:
-        gram = jnp.sum(weighted[:, :, None] * jacobian[:, None, :], 0)
+    rows = (SMALL - 1) // hessian.size
+    if len(jacobian) <= _MAX_GRAM_PARTS * rows:
+        parts = (slice(first, first + rows) for first in range(0, len(jacobian), rows))
+        gram = total(jnp.sum(weighted[k, :, None] * jacobian[k, None, :], 0) for k in parts)
     else:
         gram = dense.matmul(weighted.T, jacobian)
     solve, definite = dense.factor_definite(hessian + dense.diagonal(system.primal) + gram)

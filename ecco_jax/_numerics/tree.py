@@ -108,6 +108,12 @@ def max_abs(tree: PyTree) -> Array:
     return largest(jnp.abs, tree)
 
 
+def norm(vector: Array) -> Array:
+    """Euclidean norm of one array. Its squares cannot overflow."""
+    top = jnp.maximum(jnp.max(jnp.abs(vector)), safe_min(vector.dtype))
+    return top * jnp.sqrt(jnp.sum((vector / top) ** 2))
+
+
 def typical_size(x: PyTree) -> tuple[PyTree, Array]:
     """A positive scale for each entry of `x`; and max|x|, or 1 if that is zero.
 

@@ -17,7 +17,7 @@ from ecco_jax._numerics import dense, kkt
 from ecco_jax._numerics.devices import vary, varying_axes
 from ecco_jax._numerics.matrices import DenseMatrix, Matrix, SparseMatrix
 from ecco_jax._numerics.sparse.choice import TooLarge
-from ecco_jax._numerics.tree import PyTree
+from ecco_jax._numerics.tree import PyTree, explicitly_sharded
 from ecco_jax._problem.constraints import Multipliers
 from ecco_jax._problem.layout import Layout
 from ecco_jax._problem.objective import Point
@@ -49,6 +49,11 @@ class Lagrangian:
     def __init__(
         self, problem: Problem, x: PyTree, constants: list[Any], memory_limit: int
     ) -> None:
+        if explicitly_sharded(x):
+            raise ValueError(
+                "With constraints, each device needs all of x, but this x is split along an "
+                "Explicit mesh axis. Replicate it with jax.sharding.reshard, or use an Auto axis."
+            )
         self._problem, self._constants = problem, constants
         flat, self.split = ravel_pytree(x)
         self.size = flat.size

@@ -115,14 +115,14 @@ class SparseKKT:
         solution, residual, size = np.zeros_like(rhs), rhs, np.inf
         if np.count_nonzero(self._qdldl.positive_pivots) != n:
             return solution, False
-        upper = self._qdldl.matrix
+        upper, lower, enough = self._qdldl.matrix, self._qdldl.matrix.T, REFINED * np.abs(rhs).max()
         # The triangle and its transpose count the diagonal twice.
         excess = shift + self._qdldl.diagonal()
         for _ in range(MAX_SOLVES):
             solution += factor.solve(residual)
-            residual = rhs - (upper @ solution + upper.T @ solution - excess * solution)
+            residual = rhs - (upper @ solution + lower @ solution - excess * solution)
             before, size = size, np.abs(residual).max()
-            if not REFINED * np.abs(rhs).max() < size < STAGNATION * before:
+            if not enough < size < STAGNATION * before:
                 break
         return solution, True
 
