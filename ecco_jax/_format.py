@@ -44,7 +44,7 @@ Iterate = namedtuple(
 Scales = namedtuple("Scales", "objective rows length")
 Damping = namedtuple("Damping", "floor last")
 Samples = namedtuple("Samples", "value rows step change expected")
-Watch = namedtuple("Watch", "error stationary centred mark idle failures limit cause")
+Watch = namedtuple("Watch", "error shortfall stationary centred mark idle failures limit cause")
 Report = namedtuple("Report", "multipliers violation")
 Multipliers = namedtuple("Multipliers", "equalities inequalities")
 

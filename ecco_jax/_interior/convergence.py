@@ -27,6 +27,9 @@ _MAX_REDUCTIONS = 3
 # It also falls after a whole step whose decrement is below this share of it. That test needs no
 # units, and is met where noise or a flat direction keeps the errors large.
 _ON_PATH = 0.1
+# If the gaps cut a step to less than this, μ was too low for the distance still to go. So Σ t z is
+# then raised to the second number times the fall of f that the step missed.
+_CUT, _SHORTFALL = 0.5, 0.1
 # Where the multipliers average more than this, their errors are taken relative to that.
 _LARGE_DUALS = 100
 # The last μ leaves Σ t z at this share of the resolution, or each t z at this share of `gtol`.
@@ -74,7 +77,8 @@ def lowered_barrier(
         jnp.max(jnp.abs(model.dual_errors) - model.dual_noise) / relative,
         rows / where(restoring, state.restoring, 1.0),
     )
-    least = model.resolution / jnp.maximum(jnp.sum(barrier.present, dtype=error.dtype), 1)
+    count = jnp.maximum(jnp.sum(barrier.present, dtype=error.dtype), 1)
+    least = model.resolution / count
     if gtol is not None:
         least = jnp.minimum(least, gtol * state.scales.objective)
     highest = jnp.max(barrier.masked(products, state.barrier))
@@ -86,7 +90,7 @@ def lowered_barrier(
         centred |= state.watch.centred & (reduction == 0)
         lower = jnp.minimum(_BARRIER_SHARE * mu, mu**_BARRIER_POWER)
         mu = where(centred, jnp.minimum(jnp.maximum(lower, _LAST_BARRIER * least), mu), mu)
-    return mu
+    return jnp.maximum(mu, jnp.minimum(_SHORTFALL * state.watch.shortfall / count, 1))
 
 
 def judge(
@@ -124,8 +128,10 @@ def judge(
     measure = where(rows_met, error, norm(model.row_errors))
     slow = new.short & ~new.gains | ~new.accepted | clearly & (new.length <= _SLOW_LENGTH)
     progress = ~slow | (measure < _PROGRESS * watch.mark)
+    missed = jnp.maximum(-jnp.sum(model.grad * search.newton.x) * (1 - new.length), 0)
     watch = watch._replace(
         error=error,
+        shortfall=where((search.trials == 1) & (new.length < _CUT), missed, 0.0),
         stationary=stationary,
         centred=stationary | (new.length == 1) & (decrement <= _ON_PATH * state.barrier),
         mark=where(progress, measure, watch.mark),

@@ -18,6 +18,9 @@ from ecco_jax._problem.lagrangian import Lagrangian
 FIRST_DAMPING, _FIRST_GROWTH = 1e-4, 100
 # Later steps begin at this share of the last damping, and raise it more gently.
 _DECAY, _GROWTH = 1 / 3, 8
+# Rounding can give a singular matrix the right inertia. It then shows by an undamped step of this
+# many times the size of x.
+_SINGULAR_STEP = 1e5
 # That crosses the whole range of float32.
 _MAX_FACTORISATIONS = 60
 # A step may change the multipliers by about this many times their size to remove the residuals.
@@ -83,6 +86,7 @@ class NewtonSystem:
         self._centring = barrier.masked(state.barrier / gaps - duals)
         self._slack_centring = barrier.rows(barrier.masked(state.barrier / duals - gaps))
         reach = jnp.maximum(_KICK * state.scales.length, problem.eps**0.5 * jnp.abs(x))
+        self._longest = _SINGULAR_STEP * jnp.maximum(max_abs(x), 1)
         self._kick = barrier.free * reach * (2 * hash_uniform(x, 0) - 1)
 
     @property
@@ -133,7 +137,8 @@ class NewtonSystem:
             )
             rhs = jnp.concatenate([pull + force(damping), self._slack_centring - row_errors])
             solution, right_inertia = self._problem.solve(system, rhs)
-            solved = right_inertia & jnp.isfinite(max_abs(solution))
+            singular = (damping == 0) & (max_abs(solution[: len(pull)]) > self._longest)
+            solved = right_inertia & ~singular & jnp.isfinite(max_abs(solution))
             return where(solved, solution, jnp.nan), damping, solved, attempts + 1
 
         blank = jnp.zeros_like(jnp.concatenate([pull, row_errors]))

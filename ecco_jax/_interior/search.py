@@ -33,6 +33,9 @@ _MAX_OPENING = 1e3
 _NARROWING = 0.99
 # It may raise the merit, but by no more than this many times its size.
 _MAX_RISE = 1e5
+# The funnel then moves half way to θ, but not below this. In a narrower one, a step along a curved
+# constraint could only creep.
+_NARROWEST = 1e-4
 # If the first trial fails and θ rose, up to this many second-order corrections are tried.
 _MAX_CORRECTIONS = 2
 _MAX_HALVINGS = 20
@@ -232,11 +235,12 @@ class FunnelSearch:
             change=state.scales.rows * (new.constraints - state.constraints),
             expected=model.jacobian.times(step),
         )
+        narrowed = jnp.maximum((state.funnel + norm(new.residuals)) / 2, _NARROWEST)
         return state._replace(
             constraints=new.constraints,
             gaps=new.gaps,
             duals=barrier.masked(duals, state.duals + new.length * changes),
-            funnel=where(new.narrows, (state.funnel + norm(new.residuals)) / 2, state.funnel),
+            funnel=where(new.narrows, jnp.minimum(narrowed, state.funnel), state.funnel),
             scales=updated_scales(state.scales, new.point),
             noise=jax.tree.map(lambda each: where(new.short, each, 0.0), samples),
         )

@@ -53,6 +53,7 @@ def fresh_watch(limit: Array) -> Watch:
     unknown, zero = jnp.full_like(limit, jnp.inf), jnp.int32(0)
     return Watch(
         error=unknown,
+        shortfall=jnp.zeros_like(limit),
         stationary=jnp.array(False),
         centred=jnp.array(False),
         mark=unknown,

@@ -47,6 +47,7 @@ class Watch(NamedTuple):
 
     Attributes:
         error: The last step's estimate of how far f was above its minimum.
+        shortfall: The fall of f that it missed, if the gaps cut it short.
         stationary: The last step was negligible, at the barrier that it had.
         centred: It was short enough for μ to fall.
         mark: The error or the violation at the last progress.
@@ -57,6 +58,7 @@ class Watch(NamedTuple):
     """
 
     error: Array
+    shortfall: Array
     stationary: Array
     centred: Array
     mark: Array
