@@ -11,6 +11,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MANUAL = [
     "api",
     "checkpoints",
+    "constraints",
     "devices",
     "fitting",
     "method",

@@ -23,6 +23,7 @@ EXPECTED = {
     "4_training": r"as_optax\(\): \d+\.\d% of",
     "5_differentiating": r"Penalty 0\.\d+",
     "6_fitting": r"2000 of 2000 converged\nheight: 6\d%",
+    "7_constraints": r"(?s)Arrives after \d\.\d+ s.*cannot all be met.*Cost 576\.89",
 }
 
 

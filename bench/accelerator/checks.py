@@ -165,6 +165,32 @@ def _grid() -> Case:
     return _solve(Problem(grid.objective, grid.flat_start()))
 
 
+def _constrained(points: int) -> Case:
+    """A batch of monotone fits with a given mean, and the derivative of each in its data."""
+
+    def misfit(x: jax.Array, data: jax.Array) -> jax.Array:
+        return jnp.sum(jnp.cosh(x - data) - 1)
+
+    keywords: dict[str, Any] = {
+        "equalities": lambda x, _: jnp.mean(x) - 0.1,
+        "inequalities": lambda x, _: jnp.diff(x),
+        "bounds": (None, 0.8),
+    }
+
+    def report(data: jax.Array) -> Result:
+        def value(data: jax.Array) -> tuple[jax.Array, ecco.Solution]:
+            sol = ecco.minimize(misfit, jnp.zeros(points), (data,), **keywords)
+            return sol.fun + jnp.mean(sol.x**2), sol
+
+        slopes, sol = jax.grad(value, has_aux=True)(data)
+        return Result({"x": sol.x, "derivative": slopes}, sol.success, sol.nit)
+
+    noise = np.random.default_rng(0).normal(0, 0.5, (4, points))
+    data = jnp.asarray(np.linspace(-1, 1, points) + noise)
+    explain = functools.partial(ecco.explain, misfit, data[0], (data[0],), **keywords)
+    return Case(jax.vmap(report), (data,), explain)
+
+
 def _training(method: str) -> Case:
     """A small network learns a smooth function. It succeeds if that halves its loss."""
 
@@ -182,16 +208,19 @@ def _training(method: str) -> Case:
 
 _DENSE_FIT, _SPARSE_FIT = "dense Levenberg-Marquardt", "sparse Levenberg-Marquardt"
 _SPARSE_NEWTON, _GENERAL = "sparse damped Newton", "a sparse factor"
+_INTERIOR = "primal-dual interior point"
 _BOX = peaks.LOWER, peaks.UPPER
 
 # The slowest to compile come first, so that the workers finish together.
 CHECKS = {
+    "sparse_constraints": Check(lambda: _constrained(400), _INTERIOR, _GENERAL),
     "grid": Check(_grid, _SPARSE_FIT, _GENERAL),
     "general_sparse": Check(
         lambda: _solve(structured.surface(_MESH_SIDE)), _SPARSE_NEWTON, _GENERAL
     ),
     "band": Check(_band, _SPARSE_NEWTON, "a band"),
     "blocks": Check(_blocks, _SPARSE_FIT, "50 blocks"),
+    "constraints": Check(lambda: _constrained(12), _INTERIOR),
     "bounds": Check(lambda: _fits("x", bounds=_BOX), _DENSE_FIT),
     "covariance": Check(lambda: _fits("covariance", "stderr", covariance=True), _DENSE_FIT),
     "derivative": Check(_derivative, _DENSE_FIT),

@@ -68,8 +68,8 @@ _CONSTRAINED = {
 }
 # A row is in a conflict if its multiplier is above eps to this power, relative to the largest.
 _CONFLICT_POWER = 0.4
-# A message names this many of them.
-_MAX_NAMES = 6
+# A message names up to this many entries of one array, or else its largest; and so many in all.
+_MAX_ENTRIES, _MAX_NAMES = 3, 12
 
 
 class _Entries:
@@ -153,16 +153,17 @@ def _infeasible(ending: Ending) -> str:
         for kind, tree in ending.multipliers._asdict().items()
         for path, leaf in jax.tree.leaves_with_path(tree)
     ]
-    sizes = np.concatenate([leaf.ravel().astype(float) for _, leaf in leaves])
     eps = max(float(jnp.finfo(leaf.dtype).eps) for _, leaf in leaves)
-    count = int(np.sum(sizes > eps**_CONFLICT_POWER * sizes.max()))
-    starts = np.cumsum([0, *(leaf.size for _, leaf in leaves)])
+    least = eps**_CONFLICT_POWER * max(float(leaf.max(initial=0)) for _, leaf in leaves)
     names = []
-    for row in np.sort(np.argsort(-sizes, kind="stable")[: min(count, _MAX_NAMES)]):
-        k = np.searchsorted(starts, row, "right") - 1
-        path, leaf = leaves[k]
-        names.append(_name(path, leaf, row - starts[k]))
-    more = f", and {count - len(names):,} more" if count > len(names) else ""
+    for path, leaf in leaves:
+        rows = np.flatnonzero(leaf > least).tolist()
+        if len(rows) <= _MAX_ENTRIES:
+            names += [_name(path, leaf, row) for row in rows]
+        else:
+            names.append(f"{_name(path, leaf, int(leaf.argmax()))} and {len(rows) - 1:,} like it")
+    names, others = names[:_MAX_NAMES], names[_MAX_NAMES:]
+    more = ", and more" if others else ""
     return (
         f"These constraints cannot all be met near x, within any bounds: {', '.join(names)}{more}. "
         f"x has the least violation found, {ending.violation:.2g}. Relax one of them, or try "

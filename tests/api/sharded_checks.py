@@ -13,6 +13,7 @@ from jax.sharding import PartitionSpec as P
 
 import ecco_jax as ecco
 from ecco_jax._unstable.tracing import as_on_accelerator
+from tests.constrained.cases import onto_simplex, simplex_projection
 
 # More variables than any dense path takes by default. The sizes differ, so a shape names its array.
 SIZE, ROWS, COLUMNS = 2048, 24, 12
@@ -315,3 +316,18 @@ def test_gauss_newton_keeps_data_and_parameters_split(kind):
     x, text = run_sharded(mesh, solve, (START["w"], TARGET["w"]), (P("d"), P("d")))
     assert_close(x, np.arcsinh(TARGET["w"]))
     assert_stays_split(text, SIZE)
+
+
+@pytest.mark.parametrize("kind", ["Auto", "Explicit"])
+def test_constraints_on_a_mesh(kind):
+    mesh, targets = make_mesh(kind), RNG.normal(size=(8, 4))
+    exact = jax.vmap(simplex_projection)(targets)
+    batch = jax.vmap(lambda target: onto_simplex(target).x)
+    assert_close(run_sharded(mesh, batch, (targets,), (P("d"),))[0], exact)
+    apart = jax.shard_map(batch, mesh=mesh, in_specs=P("d"), out_specs=P("d"))
+    assert_close(run_sharded(mesh, apart, (targets,), (P("d"),))[0], exact)
+    if kind == "Auto":
+        assert_close(run_sharded(mesh, onto_simplex, (targets[0],), (P("d"),))[0].x, exact[0])
+    else:
+        with pytest.raises(ValueError, match="Explicit mesh axis"):
+            run_sharded(mesh, onto_simplex, (targets[0],), (P("d"),))

@@ -58,6 +58,19 @@ def test_init_and_step_lower():
     assert_ready(exported(once, 3))
 
 
+@pytest.mark.parametrize("size", [5, 300], ids=["dense", "sparse"])
+def test_constraints_and_their_derivative_lower(size, accelerator):
+    def loss(a, x):
+        rows = {"equalities": lambda x: jnp.sum(x) - 1, "inequalities": jnp.diff}
+        return ecco.minimize(lambda x: jnp.sum((x - a) ** 4), x, bounds=(0, None), **rows).x[0]
+
+    x = jax.ShapeDtypeStruct((size,), np.float32)
+    export = lambda platform: jax.export.export(jax.jit(jax.grad(loss)), platforms=[platform])(x, x)
+    # A GPU factors in float64, which a TPU lacks.
+    assert_ready(export("tpu").mlir_module())
+    assert_ready(export("cuda").mlir_module().replace("f64>", "f32>"))
+
+
 def test_progress_calls_the_host():
     """JAX lowers a callback only for a backend that is present."""
 

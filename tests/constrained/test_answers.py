@@ -179,7 +179,7 @@ def test_a_warm_start_takes_fewer_steps(dtype):
     cold, warm = (solve(x, start + dtype(0.01)) for x in (x0, before.x))
     assert cold.success and warm.success and warm.nit <= 0.7 * cold.nit
     close(warm.x, cold.x, dtype, slack=50)
-    assert solve(before.x, start).nit <= 4
+    assert solve(before.x, start).nit <= cold.nit / 2
 
 
 @slow
