@@ -68,8 +68,8 @@ _CONSTRAINED = {
 }
 # A row is in a conflict if its multiplier is above eps to this power, relative to the largest.
 _CONFLICT_POWER = 0.4
-# A message names up to this many entries of one array, or else its largest; and so many in all.
-_MAX_ENTRIES, _MAX_NAMES = 3, 12
+# A message names up to this many. If there are more, it names the largest of each array.
+_MAX_NAMES = 12
 
 
 class _Entries:
@@ -155,10 +155,11 @@ def _infeasible(ending: Ending) -> str:
     ]
     eps = max(float(jnp.finfo(leaf.dtype).eps) for _, leaf in leaves)
     least = eps**_CONFLICT_POWER * max(float(leaf.max(initial=0)) for _, leaf in leaves)
+    few = sum(np.count_nonzero(leaf > least) for _, leaf in leaves) <= _MAX_NAMES
     names = []
     for path, leaf in leaves:
         rows = np.flatnonzero(leaf > least).tolist()
-        if len(rows) <= _MAX_ENTRIES:
+        if few or len(rows) <= 1:
             names += [_name(path, leaf, row) for row in rows]
         else:
             names.append(f"{_name(path, leaf, int(leaf.argmax()))} and {len(rows) - 1:,} like it")
