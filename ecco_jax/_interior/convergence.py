@@ -80,7 +80,8 @@ def lowered_barrier(
     count = jnp.maximum(jnp.sum(barrier.present, dtype=error.dtype), 1)
     least = model.resolution / count
     if gtol is not None:
-        least = jnp.minimum(least, gtol * state.scales.objective)
+        # A `gtol` that cannot be met must not drive the gaps so low that the steps lose all digits.
+        least = jnp.clip(gtol * state.scales.objective, jnp.finfo(least.dtype).eps * least, least)
     highest = jnp.max(barrier.masked(products, state.barrier))
     lowest = jnp.min(barrier.masked(products, state.barrier))
     mu = state.barrier
