@@ -15,7 +15,7 @@ from ecco_jax._interior.direction import NewtonSystem
 from ecco_jax._interior.model import LocalModel
 from ecco_jax._interior.search import Search
 from ecco_jax._interior.state import InteriorState, Watch
-from ecco_jax._numerics.tree import max_abs, norm, where
+from ecco_jax._numerics.tree import clip, max_abs, norm, where
 from ecco_jax._parts.protocols import Scalar
 
 # μ falls while the conditions of optimality at μ hold to this multiple of it,
@@ -34,6 +34,9 @@ _CUT, _SHORTFALL = 0.5, 0.1
 _LARGE_DUALS = 100
 # The last μ leaves Σ t z at this share of the resolution, or each t z at this share of `gtol`.
 _LAST_BARRIER = 0.25
+# However small `gtol` is, μ stops at this share of that. Rounding holds the gaps open, so a lower μ
+# would drag their multipliers down.
+_LOWEST_BARRIER = 1e-6
 # The multipliers must balance the gradient to this share of its terms. If they did not, H would not
 # be the curvature along the constraints.
 _BALANCE = 1e-3
@@ -80,8 +83,7 @@ def lowered_barrier(
     count = jnp.maximum(jnp.sum(barrier.present, dtype=error.dtype), 1)
     least = model.resolution / count
     if gtol is not None:
-        # A `gtol` that cannot be met must not drive the gaps so low that the steps lose all digits.
-        least = jnp.clip(gtol * state.scales.objective, jnp.finfo(least.dtype).eps * least, least)
+        least = clip(gtol * state.scales.objective, _LOWEST_BARRIER * least, least)
     highest = jnp.max(barrier.masked(products, state.barrier))
     lowest = jnp.min(barrier.masked(products, state.barrier))
     mu = state.barrier
