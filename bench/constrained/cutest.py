@@ -106,6 +106,6 @@ SMALL = Part(
 LARGE = SMALL._replace(
     store="constrained-large",
     solvers=(ECCO, "ipopt"),
-    cap=30.0,
+    cap=40.0,
     names=lambda folder: sized(folder, small=False),
 )

@@ -126,4 +126,4 @@ def report(results: Results) -> list[str]:
     return [markdown_table(header, rows), "\n".join(lines)]
 
 
-PART = Part("constrained-roots", _SOLVERS, 20.0, _names, _attempt, report, for_tuning)
+PART = Part("constrained-roots", _SOLVERS, 40.0, _names, _attempt, report, for_tuning)
