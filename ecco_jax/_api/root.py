@@ -14,6 +14,7 @@ from ecco_jax._numerics.settings import check_range
 from ecco_jax._numerics.tree import PyTree
 from ecco_jax._parts.protocols import Scalar
 from ecco_jax._problem.losses import LeastSquaresCost
+from ecco_jax._solvers.settings import resolve
 from ecco_jax._solvers.solver import Solver
 
 
@@ -63,7 +64,7 @@ def root(
         LeastSquaresCost(residual, scale=None, loss="linear", has_aux=bool(has_aux), zero=zero),
         x0,
         args,
-        method=method,
+        method=resolve(method).for_roots(),
         has_aux=True,
         bounds=bounds,
         covariance=covariance,

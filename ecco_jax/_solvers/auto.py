@@ -50,6 +50,8 @@ class Auto(Solver):
         newton: The dense damped Newton method, `implicit`.
         quasi_newton: The method whose control is replaced by BFGS or L-BFGS.
         one_circuit: Plan for `circuit.adjoint`, which can follow only one method.
+        seeks_root: Plan for `root`, with second-order steps alone wherever their matrix fits. Near
+            a zero they are Newton's, while quasi-Newton steps face the squared condition number.
     """
 
     newton: Method
@@ -57,6 +59,7 @@ class Auto(Solver):
     dense_limit: int = dataclasses.field(metadata=STATIC)
     memory_limit: int = dataclasses.field(metadata=STATIC)
     one_circuit: bool = dataclasses.field(default=False, metadata=STATIC)
+    seeks_root: bool = dataclasses.field(default=False, metadata=STATIC)
 
     def plan(self, objective: Objective, x: PyTree, limits: Limits) -> Schedule:
         analysis = self.analyser().read(objective, x)
@@ -88,7 +91,8 @@ class Auto(Solver):
 
         # 1. A sparse Hessian: sparse Levenberg-Marquardt or Newton.
         if isinstance(analysis.sparsity, Sparsity):
-            return _sparse_schedule(analysis.sparsity, lbfgs, costs, analysis.may_be_unbounded)
+            sparse = _sparse_schedule(analysis.sparsity, lbfgs, costs, analysis.may_be_unbounded)
+            return Schedule(sparse.methods[-1:]) if self.seeks_root else sparse
 
         # 2. A few variables: dense Levenberg-Marquardt if f has nonlinear residuals, else Newton.
         dense = self.newton
@@ -99,8 +103,8 @@ class Auto(Solver):
         least_squares = analysis.nonlinear_residuals and analysis.is_sum_of_squares
         cheap = least_squares or costs.small_hessian_is_cheap
         worthwhile = (cheap and not costs.too_long_to_compile) or self.one_circuit
-        small = costs.size <= ALWAYS_DENSE and self._has_room(x, matrices=1)
-        if small and worthwhile and objective.twice_differentiable():
+        wanted = self.seeks_root or (costs.size <= ALWAYS_DENSE and worthwhile)
+        if wanted and self._has_room(x, matrices=1) and objective.twice_differentiable():
             return Schedule((dense,))
 
         # 3. Full BFGS. It learns the curvature for the cost of a few Hessians, so it runs alone.
@@ -137,6 +141,9 @@ class Auto(Solver):
 
     def for_one_circuit(self) -> Self:
         return dataclasses.replace(self, one_circuit=True)
+
+    def for_roots(self) -> Self:
+        return dataclasses.replace(self, seeks_root=True)
 
     def analyser(self) -> Analyser:
         return Analyser(dense_limit=self.dense_limit, memory_limit=self.memory_limit)

@@ -71,6 +71,10 @@ class Solver(abc.ABC):
             "as_optax('quasi_newton')."
         )
 
+    def for_roots(self) -> Self:
+        """This solver, for a sum of squares whose minimum is expected to be zero."""
+        return self
+
     def for_one_circuit(self) -> Self:
         """This solver, kept to one control and one objective, for `circuit.adjoint`."""
         return self

@@ -67,6 +67,18 @@ def test_broydens_tridiagonal_system_is_solved_as_sparse(dtype):
     close(sol.x[:30], theirs[:30], dtype)
 
 
+@slow
+@pytest.mark.parametrize("n", [50, 300])
+def test_a_dense_ill_conditioned_system_takes_newtons_steps(n):
+    rng = np.random.default_rng(0)
+    left, _, right = np.linalg.svd(rng.normal(size=(n, n)))
+    matrix, answer = left * np.geomspace(1, 1e-5, n) @ right, rng.normal(size=n)
+    residual = lambda x, matrix: matrix @ (jnp.sinh(x) - np.sinh(answer))
+    sol = ecco.root(residual, np.zeros(n), (matrix,))
+    assert sol.success and sol.nit < 50
+    close(sol.x, answer)
+
+
 def test_what_root_does_not_take():
     with pytest.raises(TypeError, match="no keyword 'loss'"):
         ecco.root(jnp.sin, 1.0, loss="huber")
