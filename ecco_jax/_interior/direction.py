@@ -80,7 +80,10 @@ class NewtonSystem:
         drag = where(jnp.any(barrier.present), drag, 0.0)
         self._primal = jnp.add(*barrier.sides(self._conductance)) + drag + (1 - barrier.free)
         self._resistance = barrier.rows(barrier.masked(gaps / duals))
-        regularisation = norm(model.residuals) / (_DUAL_REACH * jnp.maximum(norm(y), 1))
+        # Rounding makes redundant rows conflict, so noise may move the multipliers only by their
+        # size. Chasing it would inflate them, and with them the noise that a success may leave.
+        regularisation = jnp.maximum(norm(model.residuals) / _DUAL_REACH, model.row_noise)
+        regularisation /= jnp.maximum(norm(y), 1)
         self._dual = self._resistance + where(state.restoring > 0, state.restoring, regularisation)
         # What the complementarity t z = μ asks of each multiplier, and of each slack.
         self._centring = barrier.masked(state.barrier / gaps - duals)

@@ -102,6 +102,21 @@ def test_redundant_rows_and_more_equalities_than_variables(dtype):
     close(sol.multipliers.equalities @ jax.jacobian(rows)(sol.x), sol.grad, dtype, slack=10)
 
 
+def test_rounding_in_the_redundant_balances_of_a_network_is_no_conflict():
+    rng, ring = np.random.default_rng(0), np.eye(15, dtype=np.float32)
+    network = np.hstack([np.roll(ring, shift, 0) - ring for shift in (1, 4)])
+    demands = rng.integers(50, size=(20, 30)).astype(np.float32) @ network.T
+    weights = np.geomspace(1e-3, 1, 30, dtype=np.float32)
+    cost = lambda x, _: jnp.sum(weights * x**2)
+    rows = {"equalities": lambda x, demand: network @ x - demand, "bounds": (-500, 500)}
+    sol = jax.vmap(lambda d: ecco.minimize(cost, np.full(30, 150, np.float32), (d,), **rows))(
+        demands
+    )
+    least = np.linalg.lstsq(network / np.sqrt(weights, dtype=float), demands.T.astype(float))[0]
+    assert sol.success.all()
+    np.testing.assert_allclose(sol.fun, np.sum(least**2, 0), rtol=1e-5)
+
+
 @slow
 @both_precisions
 def test_a_trial_at_which_a_constraint_is_nan(dtype):
