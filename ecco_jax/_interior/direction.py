@@ -26,6 +26,9 @@ _MAX_FACTORISATIONS = 60
 # A step may change the multipliers by about this many times their size to remove the residuals.
 # Beyond that it leaves some, as it must if the linearised constraints conflict.
 _DUAL_REACH = 1e4
+# A multiplier, taken as at least the first number, may double only to remove a residual that is
+# worth the second number times μ.
+_LEAST_DUAL, _WORTHWHILE = 1e3, 100
 # A row with no gradient is regularised as one with this much, squared.
 _MIN_ROW = 1e-6
 # At a saddle point, a random force moves x by about this share of its scale.
@@ -50,6 +53,19 @@ class Direction(NamedTuple):
 def compliance(jacobian: Matrix, stiffness: Array) -> Array:
     """`KKT.compliance`."""
     return squared(jacobian).times(1 / stiffness) + _MIN_ROW / jnp.max(stiffness)
+
+
+def _dual_damping(model: LocalModel, y: Array, mu: Array) -> Array:
+    """The residual that a step may leave in each row, for each unit by which its multiplier moves.
+
+    Some residuals can be removed only by huge multipliers, which would also inflate the noise that
+    a success may leave. That happens where the linearised rows conflict, where rounding makes
+    redundant rows conflict, and where the constraints leave the barrier no interior.
+    """
+    conflict = jnp.maximum(norm(model.residuals) / _DUAL_REACH, model.row_noise)
+    return conflict / jnp.maximum(norm(y), 1) + _WORTHWHILE * mu / jnp.maximum(
+        y * y, _LEAST_DUAL**2
+    )
 
 
 class NewtonSystem:
@@ -80,10 +96,9 @@ class NewtonSystem:
         drag = where(jnp.any(barrier.present), drag, 0.0)
         self._primal = jnp.add(*barrier.sides(self._conductance)) + drag + (1 - barrier.free)
         self._resistance = barrier.rows(barrier.masked(gaps / duals))
-        # Rounding makes redundant rows conflict, so noise may move the multipliers only by their
-        # size. Chasing it would inflate them, and with them the noise that a success may leave.
-        regularisation = jnp.maximum(norm(model.residuals) / _DUAL_REACH, model.row_noise)
-        regularisation /= jnp.maximum(norm(y), 1)
+        regularisation = _dual_damping(
+            model, y, where(jnp.any(barrier.present), state.barrier, 0.0)
+        )
         self._dual = self._resistance + where(state.restoring > 0, state.restoring, regularisation)
         # What the complementarity t z = μ asks of each multiplier, and of each slack.
         self._centring = barrier.masked(state.barrier / gaps - duals)

@@ -119,6 +119,19 @@ def test_rounding_in_the_redundant_balances_of_a_network_is_no_conflict():
 
 @slow
 @both_precisions
+def test_a_transport_problem_whose_empty_depots_leave_no_interior(dtype):
+    supply, demand = np.array([200, 0, 300, 0], dtype), np.array([100, 0, 200, 100, 100], dtype)
+    costs = np.random.default_rng(0).uniform(1, 50, (30, 4, 5)).astype(dtype)
+    rows = {"equalities": lambda x, _: (x.sum(1) - supply, x.sum(0) - demand), "bounds": (0, None)}
+    sol = jax.vmap(lambda c: ecco.minimize(jnp.vdot, jnp.ones_like(c), (c,), **rows))(costs)
+    sums = np.vstack([np.repeat(np.eye(4), 5, 1), np.tile(np.eye(5), 4)])
+    highs = [scipy.optimize.linprog(c.ravel(), A_eq=sums, b_eq=[*supply, *demand]) for c in costs]
+    assert sol.success.all() and sol.nit.max() < 30
+    close(sol.fun, np.array([each.fun for each in highs]), dtype)
+
+
+@slow
+@both_precisions
 def test_a_trial_at_which_a_constraint_is_nan(dtype):
     sol = ecco.minimize(lambda x: x, dtype(50), inequalities=lambda x: jnp.log(x) + 2)
     assert sol.success and sol.nfev > sol.nit + 1
