@@ -16,7 +16,7 @@ from ecco_jax._interior.model import NOISE_DECAY, LocalModel, deviation, objecti
 from ecco_jax._interior.scaling import updated_scales
 from ecco_jax._interior.state import Damping, InteriorState, NoiseSamples
 from ecco_jax._numerics.devices import when, while_loop
-from ecco_jax._numerics.tree import clip, norm, select, sums, where
+from ecco_jax._numerics.tree import clip, max_abs, norm, select, sums, where
 from ecco_jax._problem.lagrangian import Lagrangian
 from ecco_jax._problem.objective import Point
 
@@ -122,7 +122,7 @@ class FunnelSearch:
         """One trial, from which the merit's slope has `predicted` a change."""
         barrier, model, state, old = self._barrier, self._model, self._state, self._point
         eps, restoring, weight = self._problem.eps, state.restoring > 0, objective_weight(state)
-        # f never sees a NaN in x. The trial fails all the same, by its gaps or its prediction.
+        # f never sees a NaN in x. The trial fails all the same.
         x = barrier.clip(old.x + where(jnp.isnan(direction.x), 0.0, length * direction.x))
         point, constraints = self._problem.evaluate(x)
         c, step = state.scales.rows * constraints, point.x - old.x
@@ -147,6 +147,7 @@ class FunnelSearch:
         accepted = (falls | narrows & (rise <= _MAX_RISE * (1 + jnp.abs(model.value)))) & (
             restoring | (violation <= funnel)
         )
+        finite = jnp.isfinite(rise + violation + from_end + predicted + max_abs(direction.x))
         return Attempt(
             direction=direction,
             length=length,
@@ -154,7 +155,7 @@ class FunnelSearch:
             constraints=constraints,
             gaps=gaps,
             residuals=residuals,
-            accepted=accepted & jnp.isfinite(rise + violation + from_end + predicted),
+            accepted=accepted & finite,
             falls=falls,
             gains=rise < -allowed,
             narrows=narrows,
