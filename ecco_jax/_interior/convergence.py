@@ -142,6 +142,6 @@ def judge(
         failures=jnp.where(new.accepted, 0, watch.failures + 1),
     )
     stalled = (watch.idle >= _MAX_IDLE) | (watch.failures >= _MAX_FAILURES)
-    huge = max_abs(barrier.rows(state.duals)) > _HUGE_DUALS
+    huge = max_abs(barrier.rows(state.duals + new.length * new.direction.duals)) > _HUGE_DUALS
     blocked = clearly & (stalled | ~new.accepted | huge)
     return Verdict(converged=converged, stalled=stalled & ~blocked, blocked=blocked, watch=watch)

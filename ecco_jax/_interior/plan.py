@@ -92,16 +92,18 @@ class InteriorPointPlan:
         point, state = select(moves, (new.point, line.moved(search)), (point, state))
         damping = next_damping(state.damping, search, system.probing)
         state = state._replace(damping=damping, watch=verdict.watch)
+        # Switching f off counts as a step, so that `max_steps` ends any cycle of switches.
+        counts = moves | verdict.blocked
         run = run._replace(
             point=point,
             memory=state,
-            nit=run.nit + moves,
+            nit=run.nit + counts,
             nfev=run.nfev + search.trials,
             nhev=run.nhev + problem.products,
         )
         run = self._with_best(run, moves, feasible)
         if run.history is not None or run.last is not None:
-            run = machine.keep_record(run, self._record_of_step(run, search), moves)
+            run = machine.keep_record(run, self._record_of_step(run, search), counts)
         run = self._with_status(run, model, verdict, feasible)
         going = run.status == Status.RUNNING
         switched = restoration.switched(barrier, run.memory, verdict.blocked)

@@ -1,7 +1,8 @@
 """The line search, which accepts a point by a funnel (Kiessling, Leyffer and Vanaret, 2024).
 
 The funnel is a limit on θ, the norm of the residuals. A step that promises much for the merit,
-which is f plus the barrier, must deliver that and stay in the funnel. Any other must narrow it.
+which is f plus the barrier, must deliver that and stay in the funnel. Any other must narrow it,
+and improve on θ or on the merit.
 """
 
 from typing import NamedTuple
@@ -33,6 +34,9 @@ _MAX_OPENING = 1e3
 _NARROWING = 0.99
 # It may raise the merit, but by no more than this many times its size.
 _MAX_RISE = 1e5
+# Or it may raise θ, if it lowers the merit by this share of θ. Raising both lets a step from a
+# singular Jacobian go anywhere in a wide funnel.
+_LEAST_FALL = 1e-5
 # The funnel then moves half way to θ, but not below this. In a narrower one, a step along a curved
 # constraint could only creep.
 _NARROWEST = 1e-4
@@ -143,10 +147,12 @@ class FunnelSearch:
         falls = rise <= _ARMIJO * jnp.minimum(predicted, 0) + allowed
 
         narrows = ~restoring & (-predicted < self._violation**2)
-        funnel = where(narrows, _NARROWING * state.funnel, state.funnel) + norm(model.row_tolerance)
-        accepted = (falls | narrows & (rise <= _MAX_RISE * (1 + jnp.abs(model.value)))) & (
-            restoring | (violation <= funnel)
-        )
+        tolerance = norm(model.row_tolerance)
+        funnel = where(narrows, _NARROWING * state.funnel, state.funnel) + tolerance
+        nearer = violation <= self._violation + tolerance
+        nearer &= rise <= _MAX_RISE * (1 + jnp.abs(model.value)) + allowed
+        improves = jnp.where(narrows, nearer | (rise <= -_LEAST_FALL * self._violation), falls)
+        accepted = improves & (restoring | (violation <= funnel))
         finite = jnp.isfinite(rise + violation + from_end + predicted + max_abs(direction.x))
         return Attempt(
             direction=direction,

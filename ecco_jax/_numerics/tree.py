@@ -110,7 +110,8 @@ def max_abs(tree: PyTree) -> Array:
 
 def norm(vector: Array) -> Array:
     """Euclidean norm of one array. Its squares cannot overflow."""
-    top = jnp.maximum(jnp.max(jnp.abs(vector)), safe_min(vector.dtype))
+    # XLA multiplies by 1 / top, which must not underflow.
+    top = clip(jnp.max(jnp.abs(vector)), safe_min(vector.dtype), safe_max(vector.dtype))
     return top * jnp.sqrt(jnp.sum((vector / top) ** 2))
 
 

@@ -132,6 +132,18 @@ def test_a_transport_problem_whose_empty_depots_leave_no_interior(dtype):
 
 @slow
 @both_precisions
+def test_an_arm_reaches_from_a_straight_pose_where_its_jacobian_is_singular(dtype):
+    tip = lambda angles: jnp.sum(jnp.exp(1j * jnp.cumsum(angles)))
+    rows = {"equalities": lambda q, at: tip(q) - (at[0] + 1j * at[1]), "bounds": (-2, 2)}
+    reach = lambda at: ecco.minimize(lambda q, _: q @ q, np.zeros(5, dtype), (at,), **rows)
+    targets = np.random.default_rng(0).uniform(1, 3, (50, 2)).astype(dtype)
+    sol = jax.vmap(reach)(targets)
+    assert sol.success.all()
+    np.testing.assert_allclose(jax.vmap(tip)(sol.x), targets @ [1, 1j], atol=1e-4)
+
+
+@slow
+@both_precisions
 def test_a_trial_at_which_a_constraint_is_nan(dtype):
     sol = ecco.minimize(lambda x: x, dtype(50), inequalities=lambda x: jnp.log(x) + 2)
     assert sol.success and sol.nfev > sol.nit + 1

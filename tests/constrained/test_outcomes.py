@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 
 import ecco_jax as ecco
 from ecco_jax import Status
@@ -36,6 +37,21 @@ def test_a_small_conflict_is_not_a_success_and_a_narrow_set_is(dtype):
     sol = jax.vmap(solve)(gaps.ravel().astype(dtype), scales.ravel().astype(dtype))
     assert sol.status.tolist() == [7, 7, 0, 0] * 3
     assert ["cannot all be met" in text for text in sol.message] == [True, True, False, False] * 3
+
+
+@slow
+@both_precisions
+def test_a_curve_through_more_noisy_points_than_it_can_meet(dtype):
+    times = np.linspace(0, 5, 8, dtype=dtype)
+    misfit = lambda x, data: x[0] * (1 - jnp.exp(-x[1] * times)) - data
+    data = misfit([200, 0.5], np.random.default_rng(1).normal(0, 10, (300, 8))).astype(dtype)
+    solve = lambda d: ecco.minimize(
+        lambda x, _: 0 * x[0], np.ones(2, dtype), (d,), equalities=misfit
+    )
+    sol = jax.vmap(solve)(data)
+    assert (sol.status == Status.INFEASIBLE).all()
+    least = scipy.optimize.least_squares(misfit, [200, 0.5], args=(data[0],)).x
+    np.testing.assert_allclose(sol.x[0], least, rtol=1e-2)
 
 
 @slow
