@@ -44,7 +44,7 @@ def test_a_small_conflict_is_not_a_success_and_a_narrow_set_is(dtype):
 def test_a_curve_through_more_noisy_points_than_it_can_meet(dtype):
     times = np.linspace(0, 5, 8, dtype=dtype)
     misfit = lambda x, data: x[0] * (1 - jnp.exp(-x[1] * times)) - data
-    data = misfit([200, 0.5], np.random.default_rng(1).normal(0, 10, (300, 8))).astype(dtype)
+    data = np.random.default_rng(1).normal(200 * -np.expm1(-times / 2), 10, (300, 8)).astype(dtype)
     solve = lambda d: ecco.minimize(
         lambda x, _: 0 * x[0], np.ones(2, dtype), (d,), equalities=misfit
     )
