@@ -27,8 +27,8 @@ _MAX_FACTORISATIONS = 60
 # Beyond that it leaves some, as it must if the linearised constraints conflict.
 _DUAL_REACH = 1e4
 # A multiplier, taken as at least the first number, may double only to remove a residual that is
-# worth the second number times μ.
-_LEAST_DUAL, _WORTHWHILE = 1e3, 100
+# worth the second number times μ. A smaller first number slows the stiff rows of power grids.
+_LEAST_DUAL, _WORTHWHILE = 1e5, 100
 # A row with no gradient is regularised as one with this much, squared.
 _MIN_ROW = 1e-6
 # At a saddle point, a random force moves x by about this share of its scale.
