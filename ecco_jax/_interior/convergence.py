@@ -34,8 +34,8 @@ _CUT, _SHORTFALL = 0.5, 0.1
 _LARGE_DUALS = 100
 # The last μ leaves Σ t z at this share of the resolution, or each t z at this share of `gtol`.
 _LAST_BARRIER = 0.25
-# However small `gtol` is, μ stops at this share of that. Rounding holds the gaps open, so a lower μ
-# would drag their multipliers down.
+# However small `gtol` is, the last μ is at least this share of what it would be without one.
+# Rounding keeps each gap t from zero, so a lower μ would force z ≈ μ/t below its true value.
 _LOWEST_BARRIER = 1e-6
 # The multipliers must balance the gradient to this share of its terms. If they did not, H would not
 # be the curvature along the constraints.

@@ -26,9 +26,10 @@ _MAX_FACTORISATIONS = 60
 # A step may change the multipliers by about this many times their size to remove the residuals.
 # Beyond that it leaves some, as it must if the linearised constraints conflict.
 _DUAL_REACH = 1e4
-# A multiplier, taken as at least the first number, may double only to remove a residual that is
-# worth the second number times μ. A smaller first number slows the stiff rows of power grids.
-_LEAST_DUAL, _WORTHWHILE = 1e5, 100
+# A multiplier y may double only to remove a residual r with |y r| above this many times μ.
+_DOUBLING_COST = 100
+# In that limit |y| counts as at least this. A lower floor slows the solves of power grids.
+_LEAST_DUAL = 1e5
 # A row with no gradient is regularised as one with this much, squared.
 _MIN_ROW = 1e-6
 # At a saddle point, a random force moves x by about this share of its scale.
@@ -63,9 +64,8 @@ def _dual_damping(model: LocalModel, y: Array, mu: Array) -> Array:
     redundant rows conflict, and where the constraints leave the barrier no interior.
     """
     conflict = jnp.maximum(norm(model.residuals) / _DUAL_REACH, model.row_noise)
-    return conflict / jnp.maximum(norm(y), 1) + _WORTHWHILE * mu / jnp.maximum(
-        y * y, _LEAST_DUAL**2
-    )
+    no_interior = _DOUBLING_COST * mu / jnp.maximum(y * y, _LEAST_DUAL**2)
+    return conflict / jnp.maximum(norm(y), 1) + no_interior
 
 
 class NewtonSystem:
@@ -93,12 +93,11 @@ class NewtonSystem:
         # Where f is flat, the barrier would drive x off to infinity. So each variable is damped as
         # if by a bound at the distance of its own size.
         drag = (state.barrier + model.resolution) / jnp.maximum(x * x, 1)
-        drag = where(jnp.any(barrier.present), drag, 0.0)
+        has_barrier = jnp.any(barrier.present)
+        drag = where(has_barrier, drag, 0.0)
         self._primal = jnp.add(*barrier.sides(self._conductance)) + drag + (1 - barrier.free)
         self._resistance = barrier.rows(barrier.masked(gaps / duals))
-        regularisation = _dual_damping(
-            model, y, where(jnp.any(barrier.present), state.barrier, 0.0)
-        )
+        regularisation = _dual_damping(model, y, where(has_barrier, state.barrier, 0.0))
         self._dual = self._resistance + where(state.restoring > 0, state.restoring, regularisation)
         # What the complementarity t z = μ asks of each multiplier, and of each slack.
         self._centring = barrier.masked(state.barrier / gaps - duals)

@@ -32,7 +32,7 @@ _ARMIJO = 1e-4
 _MAX_OPENING = 1e3
 # A trial that narrows θ must reach this share of the funnel, and a correction that of the last θ.
 _NARROWING = 0.99
-# It may raise the merit, but by no more than this many times its size.
+# If it does not raise θ, it may raise the merit by up to this many times the size of f.
 _MAX_RISE = 1e5
 # Or it may raise θ, if it lowers the merit by this share of θ. Raising both lets a step from a
 # singular Jacobian go anywhere in a wide funnel.

@@ -94,7 +94,8 @@ class Auto(Solver):
             sparse = _sparse_schedule(analysis.sparsity, lbfgs, costs, analysis.may_be_unbounded)
             return Schedule(sparse.methods[-1:]) if self.seeks_root else sparse
 
-        # 2. A few variables: dense Levenberg-Marquardt if f has nonlinear residuals, else Newton.
+        # 2. A few variables, or a root: dense Levenberg-Marquardt if f has nonlinear residuals,
+        # else Newton.
         dense = self.newton
         if analysis.nonlinear_residuals:
             stepper = ModelRatio(initial_factor=_DAMPED_START, wary=analysis.may_be_unbounded)
