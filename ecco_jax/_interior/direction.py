@@ -28,8 +28,9 @@ _MAX_FACTORISATIONS = 60
 _DUAL_REACH = 1e4
 # A multiplier y may double only to remove a residual r with |y r| above this many times μ.
 _DOUBLING_COST = 100
-# In that limit |y| counts as at least this. A lower floor slows the solves of power grids.
-_LEAST_DUAL = 1e5
+# In that limit |y| counts as at least this, since ordinary multipliers must be free to grow. The
+# floor rises for a row that was scaled down, as its multiplier does.
+_LEAST_DUAL = 1e4
 # A row with no gradient is regularised as one with this much, squared.
 _MIN_ROW = 1e-6
 # At a saddle point, a random force moves x by about this share of its scale.
@@ -56,7 +57,7 @@ def compliance(jacobian: Matrix, stiffness: Array) -> Array:
     return squared(jacobian).times(1 / stiffness) + _MIN_ROW / jnp.max(stiffness)
 
 
-def _dual_damping(model: LocalModel, y: Array, mu: Array) -> Array:
+def _dual_damping(model: LocalModel, y: Array, mu: Array, scales: Array) -> Array:
     """The residual that a step may leave in each row, for each unit by which its multiplier moves.
 
     Some residuals can be removed only by huge multipliers, which would also inflate the noise that
@@ -64,7 +65,8 @@ def _dual_damping(model: LocalModel, y: Array, mu: Array) -> Array:
     redundant rows conflict, and where the constraints leave the barrier no interior.
     """
     conflict = jnp.maximum(norm(model.residuals) / _DUAL_REACH, model.row_noise)
-    no_interior = _DOUBLING_COST * mu / jnp.maximum(y * y, _LEAST_DUAL**2)
+    least = _LEAST_DUAL / jnp.minimum(scales, 1)
+    no_interior = _DOUBLING_COST * mu / jnp.maximum(jnp.abs(y), least) ** 2
     return conflict / jnp.maximum(norm(y), 1) + no_interior
 
 
@@ -97,7 +99,8 @@ class NewtonSystem:
         drag = where(has_barrier, drag, 0.0)
         self._primal = jnp.add(*barrier.sides(self._conductance)) + drag + (1 - barrier.free)
         self._resistance = barrier.rows(barrier.masked(gaps / duals))
-        regularisation = _dual_damping(model, y, where(has_barrier, state.barrier, 0.0))
+        mu = where(has_barrier, state.barrier, 0.0)
+        regularisation = _dual_damping(model, y, mu, state.scales.rows)
         self._dual = self._resistance + where(state.restoring > 0, state.restoring, regularisation)
         # What the complementarity t z = μ asks of each multiplier, and of each slack.
         self._centring = barrier.masked(state.barrier / gaps - duals)
