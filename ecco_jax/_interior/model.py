@@ -122,9 +122,11 @@ def linearise(
     noise = resolution + eps * sloped + jnp.maximum(estimated, _SAMPLE_MARGIN * measured)
     noise += jnp.sum(jnp.abs(y) * row_noise)
 
-    # A variable that enters linearly has no curvature, so the forces set a scale too.
+    # A variable that enters linearly has no curvature, so the forces set a scale too. A multiplier
+    # counts only where it acts, or one huge one would hide the curvature of every variable.
     length = jnp.maximum(size, 1)
-    force = jnp.maximum(max_abs(grad), max_abs(state.duals))
+    driving = where(restoring, max_abs(y), max_abs(grad))
+    force = jnp.maximum(driving, dual_terms + jnp.add(*barrier.sides(state.duals)))
     flat = resolution / length / curvature_tolerance(eps)
     return LocalModel(
         value=value,

@@ -76,6 +76,18 @@ def test_maxima_and_saddles_on_the_constraint_are_left(dtype):
 
 @slow
 @both_precisions
+def test_a_huge_multiplier_does_not_hide_a_maximum_in_another_variable(dtype):
+    # The equality puts x on its bound. That leaves no interior, so the multipliers grow.
+    fun = lambda x, target: jnp.sum((x[:2] - target) ** 2) + 0.01 * (x[2] ** 2 - 1) ** 2
+    rows = {"equalities": lambda x, _: x[:2] - 1, "bounds": (None, np.array([1, 1, np.inf], dtype))}
+    solve = lambda target: ecco.minimize(fun, np.zeros(3, dtype), (target,), **rows)
+    sol = jax.vmap(solve)(np.random.default_rng(0).normal(size=(30, 2)).astype(dtype))
+    assert sol.success.all()
+    np.testing.assert_allclose(abs(sol.x), 1, atol=0.01)
+
+
+@slow
+@both_precisions
 def test_a_symmetric_maximum_inside_the_feasible_set_is_left(dtype):
     sol = ecco.minimize(lambda x: -square(x), np.zeros(3, dtype), inequalities=lambda x: 1 - x**2)
     assert sol.success
