@@ -320,6 +320,25 @@ def test_prices_are_the_slope_of_the_cost_in_the_load():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("name", ["case9", "case57"])  # a dense Newton matrix, and a sparse one
+def test_cost_dispatch_and_prices_have_pypowers_derivative_in_the_load(name):
+    def theirs(scale):
+        case = getattr(api, name)()
+        case["gen"], case["branch"][:, 5] = case["gen"].astype(float), 900
+        case["bus"][:, 2:4] *= scale
+        result = pypower_optimum(case)
+        return case, np.r_[result["f"], result["gen"][0, 1], result["bus"][4, 13]]
+
+    def ours(scale):
+        sol = solve(p, scale)
+        return jnp.stack([sol.fun, p.dispatch(sol.x)[0].real, p.prices(sol.multipliers)[4]])
+
+    p = optimal_power_flow(theirs(1)[0])
+    slopes = (theirs(1.001)[1] - theirs(0.999)[1]) / 0.002
+    np.testing.assert_allclose(jax.jit(jax.jacrev(ours))(1.0), slopes, rtol=1e-3)
+
+
+@pytest.mark.slow
 def test_float32_reaches_the_cost():
     sol = solve(optimal_power_flow(awkward_case()), dtype=jnp.float32)
     assert sol.success and sol.fun.dtype == jnp.float32
