@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable
 from pathlib import Path
 
+from bench import coverage
 from bench.accelerator import measure as accelerator
 from bench.compile_time import measure as compile_time
 from bench.constrained import catalogue
@@ -67,6 +68,7 @@ _STORES: dict[str, tuple[tuple[str, ...], Callable[[Record], Record]]] = {
     "accelerator": (accelerator.KEY, dict),
     "peaks": (("precision", "solver"), dict),
     "nist-errors": (("problem",), dict),
+    coverage.STORE: (coverage.KEY, dict),
     "scaling": (("method", "n"), dict),
     "training": (training.KEY, _training),
     "training-race": (race.KEY, dict),

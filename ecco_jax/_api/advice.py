@@ -136,6 +136,25 @@ def message(status_code: int, cause_code: int, ending: Ending) -> str:
     return "max|g| is within gtol." if status == Status.CONVERGED else status.message
 
 
+def on_errors(stderr: PyTree, on_bound: PyTree) -> str:
+    """Sentences to add to a message, on the standard errors that are not ordinary ones."""
+    notes = [
+        ("On a bound, so counted as fixed, with an error of 0", on_bound),
+        ("Not determined, so with an infinite error", jax.tree.map(np.isinf, stderr)),
+    ]
+    text = ""
+    for note, mask in notes:
+        found = [
+            (f"x{jax.tree_util.keystr(path)}", leaf, index)
+            for path, leaf in jax.tree.leaves_with_path(mask)
+            for index in np.flatnonzero(leaf).tolist()
+        ]
+        if names := ", ".join(_name(*entry) for entry in found[:_MAX_NAMES]):
+            more = len(found) - _MAX_NAMES
+            text += f" {note}: {names}{f', and {more:,} more' if more > 0 else ''}."
+    return text
+
+
 def _of_root(status: Status, ending: Ending) -> str:
     if status == Status.CONVERGED:
         return "Every residual is zero to its noise, or is within gtol."

@@ -1,6 +1,7 @@
 """Checks the `bounds` that a user passes, and converts them to a `Box`."""
 
 import numbers
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -40,6 +41,11 @@ def _lower_and_upper(bounds: Any, x: PyTree) -> tuple[Any, Any]:
         # SciPy's `Bounds` stores a scalar as a vector of length 1.
         lower, upper = (np.squeeze(s) if np.size(s) == 1 else s for s in (bounds.lb, bounds.ub))
         return lower, upper
+    if isinstance(bounds, Mapping):
+        raise TypeError(
+            "bounds must be a pair (lower, upper), not one dict. Each side may be a dict of only "
+            f"the keys that it bounds, as in bounds={_as_two_dicts(bounds)!r:.200}."
+        )
     advice = (
         "For a (min, max) pair for each variable, as in SciPy, pass tuple(np.transpose(pairs))."
     )
@@ -51,6 +57,17 @@ def _lower_and_upper(bounds: Any, x: PyTree) -> tuple[Any, Any]:
             f"variables. For the first, write a tuple of two lists or arrays. {advice}"
         )
     return bounds[0], bounds[1]
+
+
+def _as_two_dicts(pairs: Mapping[Any, Any]) -> tuple[Any, ...]:
+    """The bounds that a dict of (min, max) pairs stands for. Any other entry shows as a blank."""
+
+    def side(node: Any, k: int) -> Any:
+        if isinstance(node, Mapping):
+            return {key: side(child, k) for key, child in node.items()}
+        return node[k] if isinstance(node, tuple | list) and len(node) == 2 else ...
+
+    return side(pairs, 0), side(pairs, 1)
 
 
 def _may_be_scipy_pairs(bounds: tuple | list, x: PyTree) -> bool:
@@ -76,13 +93,19 @@ def _per_leaf(side: str, bound: Any, node: PyTree, path: tuple[Any, ...]) -> lis
         return [bound] * num_leaves
     children, structure = children_of(node)
     bound_children, bound_structure = children_of(bound)
+    if isinstance(bound, Mapping) and isinstance(node, Mapping):
+        # A key that is left out has no bound.
+        by_key = dict.fromkeys(key for key, _ in children) | dict(bound_children)
+        if len(by_key) == len(children):
+            bound_children, bound_structure = list(by_key.items()), structure
     if structure != bound_structure:
         wanted = {_name(path + key) for key, _ in children}
         given = {_name(path + key) for key, _ in bound_children}
         missing, unknown = wanted - given, given - wanted - {_name(path)}
         fault = f"it is a {type(bound).__name__}, and {_name(path)} a {type(node).__name__}"
-        if type(bound) is type(node) and (missing or unknown):
-            fault = f"it lacks {min(missing)}" if missing else f"there is no {min(unknown)}"
+        alike = type(bound) is type(node) or all(isinstance(n, Mapping) for n in (bound, node))
+        if alike and (missing or unknown):
+            fault = f"there is no {min(unknown)}" if unknown else f"it lacks {min(missing)}"
         raise ValueError(
             f"The {side} bound of {_name(path)} does not match it: {fault}. Each bound is None, a "
             "number, or a pytree prefix of x0, with None where there is no bound."

@@ -1,6 +1,6 @@
 """The covariance and the standard errors at a solution, for `covariance=True`.
 
-For `least_squares` the covariance is σ²(JᵀJ)⁺, with σ² estimated from the residuals. For `minimize`
+For `least_squares` the covariance is σ²(JᵀWJ)⁺, with the σ and W of `scatter.py`. For `minimize`
 it is the pseudoinverse of the Hessian. A variable on a bound gets zero error, and one that the data
 do not determine gets an infinite one.
 """
@@ -15,17 +15,21 @@ import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from ecco_jax._api import scatter
 from ecco_jax._api.request import Call, Request, jit_per_program, open_request
 from ecco_jax._numerics import dense, pseudoinverse
 from ecco_jax._numerics.box import Box, decouple_active, zeroed
 from ecco_jax._numerics.pseudoinverse import Pseudoinverse
-from ecco_jax._numerics.tree import PyTree, where, zero_nonfinite
+from ecco_jax._numerics.tree import PyTree, clip, where, zero_nonfinite
 from ecco_jax._problem.layout import working_dtype
-from ecco_jax._problem.losses import LeastSquaresCost
+from ecco_jax._problem.losses import LeastSquaresCost, real_vector
 from ecco_jax._problem.problem import Problem
 from ecco_jax._problem.tracing import can_lower
 from ecco_jax._solvers.solver import Solver
 from ecco_jax._unstable.launch import launch
+
+# Gives the matrix that is inverted, for variables measured in these units.
+_InUnits = Callable[[Array], Array]
 
 
 class Errors(NamedTuple):
@@ -33,6 +37,7 @@ class Errors(NamedTuple):
 
     covariance: Array
     stderr: PyTree
+    on_bound: PyTree
 
 
 def _check_memory(x: PyTree, method: Solver, num_residuals: int = 0) -> None:
@@ -58,7 +63,7 @@ def prepare_errors(call: Call, x0: PyTree) -> Callable[[PyTree], Errors]:
     _check_memory(x0, call.method)
     is_fit = isinstance(call.fun, LeastSquaresCost)
     if is_fit:
-        fun = jax.tree_util.Partial(LeastSquaresCost.with_residuals, call.fun)
+        fun = jax.tree_util.Partial(scatter.fit_at, call.fun)
         call = call._replace(fun=fun, has_aux=True)
     with open_request(call, x0) as request:
         _trace_errors(request, x0, is_fit)
@@ -78,23 +83,24 @@ def _errors(request: Request, x: PyTree, is_fit: bool) -> Errors:
     box = None if limits.box is None else jax.lax.stop_gradient(limits.box).flat(vector)
     active = jnp.zeros_like(flat, bool) if box is None else box.on_bound(flat)
     if is_fit:
-        matrix, inverse, variance = _from_residuals(problem, vector, active, method)
+        scaled_matrix, inverse, sigma = _from_residuals(problem, vector, active, method)
     else:
-        matrix, inverse = _from_hessian(problem, vector, active, box)
-        variance = jnp.ones_like(flat[0])
-    # The variance is infinite if there are no more residuals than free variables.
-    undetermined = inverse.undetermined | ~active & (variance == jnp.inf)
-    unscaled = pseudoinverse.with_inverse_derivative(
-        dense.matmul(inverse.root, inverse.root.T), matrix
-    )
-    scale = where(variance == jnp.inf, 1.0, variance)
-    covariance = scale * decouple_active(undetermined, unscaled, 0.0)
-    diagonal = jnp.diagonal(covariance)
-    # Keep zeros out of the square root, whose derivative is infinite there.
-    stderr = zeroed(diagonal == 0, jnp.sqrt(where(diagonal == 0, 1.0, diagonal)))
+        scaled_matrix, inverse = _from_hessian(problem, vector, active, box)
+        sigma = jnp.ones_like(flat[0])
+    undetermined = inverse.undetermined | ~active & (sigma == jnp.inf)
+    # Each variable gets a unit near its error, since its variance may underflow or overflow.
+    units = jnp.max(jnp.abs(inverse.root), axis=1)
+    units = where(units > 0, units, 1.0)
+    root = inverse.root / units[:, None]
+    scaled = pseudoinverse.with_inverse_derivative(dense.matmul(root, root.T), scaled_matrix(units))
+    scaled = decouple_active(undetermined | active, scaled)
+    sizes = zeroed(undetermined | active, where(sigma == jnp.inf, 1.0, sigma) * units)
+    stderr = where(undetermined, jnp.inf, sizes * jnp.sqrt(jnp.diagonal(scaled)))
+    on_bound = jax.tree.map(lambda leaf: leaf > 0, unravel(active.astype(flat.dtype)))
     return Errors(
-        stderr=problem.layout.to_user(unravel(where(undetermined, jnp.inf, stderr))),
-        covariance=decouple_active(undetermined, covariance, jnp.inf),
+        stderr=problem.layout.to_user(unravel(stderr)),
+        covariance=decouple_active(undetermined, sizes[:, None] * scaled * sizes[None], jnp.inf),
+        on_bound=on_bound,
     )
 
 
@@ -109,31 +115,38 @@ def _trace_errors(request: Request, x: PyTree, is_fit: bool) -> Any:
 
 def _from_residuals(
     problem: Problem, x: PyTree, active: Array, method: Solver
-) -> tuple[Array, Pseudoinverse, Array]:
-    """JᵀJ, its pseudoinverse, and σ². The rows of J are weighted by the curvature of the loss."""
+) -> tuple[_InUnits, Pseudoinverse, Array]:
+    """JᵀWJ, its pseudoinverse, and σ."""
     flat, unravel = ravel_pytree(x)
-    value, (residuals, _) = problem.call(x, problem.constants)
+    fit = problem.call(x, problem.constants)[1]
+    residuals = real_vector(fit.residuals)
     _check_memory(x, method, residuals.size)
     eps = max(float(jnp.finfo(each.dtype).eps) for each in (residuals, flat))
 
-    def weighted_jacobian(flat: Array, constants: list[Array], active: Array) -> Array:
-        def residuals_and_weights(flat: Array) -> tuple[Array, Array]:
+    def weighted_jacobian(flat: Array, constants: list[Array], active: Array) -> tuple[Array, ...]:
+        """√W J; and which rows are observations, unlike those that are masked or padded."""
+
+        def fit_at(flat: Array) -> scatter.Fit:
             return problem.call(unravel(flat), constants)[1]
 
-        residuals, weights = residuals_and_weights(flat)
-        jacobian = _jacobian(lambda flat: residuals_and_weights(flat)[0], flat, residuals)
-        return jnp.where(active[None], 0, jnp.sqrt(weights)[:, None] * jacobian).astype(flat.dtype)
+        cost, leaves = fit_at(flat)
+        residuals = real_vector(leaves)
+        jacobian = _jacobian(lambda flat: real_vector(fit_at(flat).residuals), flat, residuals)
+        weighted = jnp.where(active[None], 0, jnp.sqrt(cost.weights(leaves))[:, None] * jacobian)
+        return weighted.astype(flat.dtype), (residuals != 0) | jnp.any(jacobian != 0, axis=1)
 
-    def invert(flat: Array, constants: list[Array], active: Array) -> Pseudoinverse:
-        return pseudoinverse.of_jacobian(weighted_jacobian(flat, constants, active), active, eps)
+    def invert(flat: Array, constants: list[Array], active: Array) -> tuple[Pseudoinverse, Array]:
+        jacobian, observed = weighted_jacobian(flat, constants, active)
+        return pseudoinverse.of_jacobian(jacobian, active, eps), observed
 
-    inverse = launch(invert, *jax.lax.stop_gradient((flat, problem.constants)), active)
-    # Only a derivative of the covariance uses this second Jacobian. Otherwise XLA removes it.
-    jacobian = weighted_jacobian(flat, problem.constants, active)
-    # σ² is the sum of squares, 2 f, over the degrees of freedom.
-    freedom = (residuals.size - jnp.sum(~active, dtype=jnp.int32)).astype(flat.dtype)
-    variance = where(freedom > 0, 2 * value.astype(flat.dtype) / jnp.maximum(freedom, 1), jnp.inf)
-    return dense.matmul(jacobian.T, jacobian), inverse, variance
+    def in_units(units: Array) -> Array:
+        # Only a derivative of the covariance uses this second Jacobian. Otherwise XLA removes it.
+        jacobian = weighted_jacobian(flat, problem.constants, active)[0] * units[None]
+        return dense.matmul(jacobian.T, jacobian)
+
+    inverse, observed = launch(invert, *jax.lax.stop_gradient((flat, problem.constants)), active)
+    rank = jnp.sum(~active, dtype=jnp.int32) - inverse.nullity
+    return in_units, inverse, scatter.sigma(fit, observed, rank).astype(flat.dtype)
 
 
 def _jacobian(function: Callable[[Array], Array], x: Array, output: Array) -> Array:
@@ -153,7 +166,7 @@ def _jacobian(function: Callable[[Array], Array], x: Array, output: Array) -> Ar
 
 def _from_hessian(
     problem: Problem, x: PyTree, active: Array, box: Box | None
-) -> tuple[Array, Pseudoinverse]:
+) -> tuple[_InUnits, Pseudoinverse]:
     """The Hessian, and its pseudoinverse.
 
     A null direction of the exact minimiser has some curvature at x. It is recognised by how much
@@ -167,14 +180,35 @@ def _from_hessian(
             "covariance=True needs second derivatives, and JAX cannot differentiate fun twice. "
             "Give fun a custom_jvp, or fit with least_squares, which needs only first ones."
         )
+    steps = _moderating_units(flat)
+
+    def scaled_hessian(product: Callable[[PyTree], PyTree]) -> Array:
+        return dense.matrix_of(product, x, dense.diagonal(steps)) * steps[None]
+
     gradient = functools.partial(problem.gradient, constants=problem.constants)
-    hessian = decouple_active(active, dense.matrix_of(jax.linearize(gradient, x)[1], x), 0.0)
+    hessian = decouple_active(active, scaled_hessian(jax.linearize(gradient, x)[1]), 0.0)
     at_x = jax.lax.stop_gradient(hessian)
     eps = objective.precision.value
     # The step leaves out curvatures below about √eps, which would amplify the gradient's noise.
-    root = pseudoinverse.of_hessian(at_x, at_x, active, eps**0.5).root
+    root = steps[:, None] * pseudoinverse.of_hessian(at_x, at_x, active, eps**0.5).root
     grad = zeroed(active, ravel_pytree(objective.evaluate(frozen_x).grad)[0])
     refined = flat - zero_nonfinite(dense.matmul(root, dense.matmul(grad, root)))
-    at_refined = objective.hessian(unravel(refined if box is None else box.clip(refined)))
+    refined = unravel(refined if box is None else box.clip(refined))
+    at_refined = scaled_hessian(objective.linearize(refined))
     at_refined = jnp.where(jnp.isfinite(at_refined), at_refined, at_x)
-    return hessian, pseudoinverse.of_hessian(at_x, at_refined, active, eps)
+    inverse = pseudoinverse.of_hessian(at_x, at_refined, active, eps)
+
+    def in_units(units: Array) -> Array:
+        return (units / steps)[:, None] * hessian * (units / steps)[None]
+
+    return in_units, inverse._replace(root=steps[:, None] * inverse.root)
+
+
+def _moderating_units(x: Array) -> Array:
+    """1 for each variable, unless it is so small or large that a curvature of 1/x² nears overflow.
+
+    A tiny one may just be near zero, so no unit is extreme either.
+    """
+    least = float(jnp.finfo(x.dtype).tiny) ** 0.25
+    size = where(x == 0, 1.0, jnp.abs(x))
+    return clip(size / clip(size, least, 1 / least), least, 1 / least)

@@ -49,7 +49,19 @@ _ADVICE = {
         "minimize and least_squares take equalities=h for h(x, *args) == 0, and inequalities=c for "
         "c(x, *args) >= 0. Each is one function, which may return any pytree."
     ),
-    "sigma weights": "Divide each residual by its standard deviation.",
+    "sigma weights": (
+        "Divide each residual by its standard deviation. If those are known in absolute terms, "
+        "also pass absolute_sigma=True to least_squares."
+    ),
+    "absolute_sigma scale_covar": (
+        "least_squares scales its covariance by the residuals, unless absolute_sigma=True. That of "
+        "minimize is never scaled."
+    ),
+    "fixed fix fixed_params frozen freeze hold vary free ifixb": (
+        "Equal bounds fix a variable: bounds=({'a': 1.5}, {'a': 1.5}) for x0['a'], or "
+        "bounds=(jnp.where(fixed, x0, -jnp.inf), jnp.where(fixed, x0, jnp.inf)) for a mask over "
+        "an array. Or move it from x0 to args."
+    ),
 }
 
 

@@ -31,6 +31,7 @@ def least_squares(
     equalities: Callable[..., Any] | None = None,
     inequalities: Callable[..., Any] | None = None,
     covariance: bool = False,
+    absolute_sigma: bool = False,
     gtol: Scalar | None = None,
     ftol: Scalar | None = None,
     max_steps: int | Array | None = None,
@@ -48,8 +49,10 @@ def least_squares(
             f = ½ Σ C² ρ(r² / C²), where C is `f_scale`.
         f_scale: The size from which a residual counts as an outlier.
         covariance: Also give the covariance and the standard errors, as SciPy's `curve_fit` does:
-            (JᵀJ)⁻¹ times the variance that the residuals show. The other arguments are those of
-            `minimize`.
+            (JᵀJ)⁻¹ times the variance that the residuals show. Rows that are masked to zero do not
+            count. A robust loss gets Huber's estimate, which differs from SciPy's.
+        absolute_sigma: Each residual has been divided by its true standard deviation, so take that
+            variance as 1. The other arguments are those of `minimize`.
 
     Returns:
         A `Solution`, whose `fun` and `grad` are those of f.
@@ -73,6 +76,7 @@ def least_squares(
         scale=None if loss == "linear" else scale,
         loss=loss,
         has_aux=bool(has_aux),
+        absolute_sigma=bool(absolute_sigma),
     )
     return minimize(
         cost,

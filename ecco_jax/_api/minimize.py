@@ -17,6 +17,7 @@ from ecco_jax._api.solve import Options, solve
 from ecco_jax._numerics.settings import check_count
 from ecco_jax._numerics.tree import PyTree
 from ecco_jax._parts.protocols import Scalar
+from ecco_jax._problem.losses import LeastSquaresCost
 from ecco_jax._problem.modules import split_variables
 from ecco_jax._solvers.settings import make_limits, resolve
 from ecco_jax._solvers.solver import Solver
@@ -58,8 +59,9 @@ def minimize(
         args: More arguments for `fun`.
         method: A name from `ecco_jax.methods`, or a method.
         has_aux: `fun` returns `(value, aux)`.
-        bounds: `(lower, upper)`. Each is None, a number, or a pytree prefix of `x0`; ±inf is no
-            bound. `fun` is never evaluated outside them, and a start that is outside is clipped.
+        bounds: `(lower, upper)`. Each is None, a number, or a pytree prefix of `x0`; ±inf, or a
+            key left out of a dict, is no bound. `fun` is never evaluated outside them, and a start
+            that is outside is clipped.
         equalities: A function for the constraints `equalities(x, *args) == 0`. It returns any
             pytree of arrays. Points on the way need not meet them.
         inequalities: Likewise, for `inequalities(x, *args) >= 0`.
@@ -85,6 +87,8 @@ def minimize(
     >>> print(sol.success, sol.x.round(4))
     True [3. 3.]
     """
+    if isinstance(fun, LeastSquaresCost) and fun.absolute_sigma and not covariance:
+        raise ValueError("absolute_sigma=True changes only the errors: pass covariance=True too.")
     fun, method = with_constraints(
         fun, resolve(method), equalities, inequalities, ftol=ftol is not None, covariance=covariance
     )

@@ -28,6 +28,7 @@ def root(
     has_aux: bool = False,
     bounds: Any = None,
     covariance: bool = False,
+    absolute_sigma: bool = False,
     gtol: Scalar | None = None,
     ftol: Scalar | None = None,
     max_steps: int | Array | None = None,
@@ -60,8 +61,16 @@ def root(
         check_range("gtol", gtol, 0, ends="[]")
     # As an array it is traced, so that a new value does not recompile.
     zero = gtol if isinstance(gtol, jax.Array) else np.float64(gtol or 0)
+    cost = LeastSquaresCost(
+        residual=residual,
+        scale=None,
+        loss="linear",
+        has_aux=bool(has_aux),
+        zero=zero,
+        absolute_sigma=bool(absolute_sigma),
+    )
     return minimize(
-        LeastSquaresCost(residual, scale=None, loss="linear", has_aux=bool(has_aux), zero=zero),
+        cost,
         x0,
         args,
         method=resolve(method).for_roots(),

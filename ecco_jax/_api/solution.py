@@ -44,17 +44,21 @@ class Outcome:
             )
         status = np.asarray(self.status)
         cause, texts = np.broadcast_to(self._cause(), status.shape), np.empty(status.shape, object)
-        point = None
+        point, errors = None, jax.device_get(self._errors())
         for index in np.ndindex(status.shape):
-            member = advice.Ending()
+            member, of_member = advice.Ending(), functools.partial(_member, index)
             if status[index] not in (Status.CONVERGED, Status.RUNNING):
                 point = point or jax.device_get(self._ending())
-                member = jax.tree.map(functools.partial(_member, index), point)
+                member = jax.tree.map(of_member, point)
             texts[index] = advice.message(int(status[index]), int(cause[index]), member)
+            texts[index] += advice.on_errors(*jax.tree.map(of_member, errors))
         return texts.tolist()
 
     def _cause(self) -> Any:
         return 0
+
+    def _errors(self) -> tuple[PyTree, PyTree]:
+        return None, None
 
     def _ending(self: Any) -> advice.Ending:
         return advice.Ending(self.x, self.fun, self.grad, self.multipliers, self.violation)
@@ -85,6 +89,7 @@ class Solution(Outcome):
         multipliers: With constraints, their `Multipliers`; else None. After `INFEASIBLE` they are
             those of the violation, and are large for the constraints that conflict.
         violation: With constraints, the largest violation of any at x; from `root`, max|r|.
+        on_bound: With `covariance=True`, which entries of x are on a bound, and so count as fixed.
     """
 
     history: Record | None
@@ -93,6 +98,10 @@ class Solution(Outcome):
     stderr: PyTree = None
     multipliers: Multipliers | None = None
     violation: Array | None = None
+    on_bound: PyTree = None
 
     def _cause(self) -> Any:
         return 0 if self.cause is None else self.cause
+
+    def _errors(self) -> tuple[PyTree, PyTree]:
+        return self.stderr, self.on_bound

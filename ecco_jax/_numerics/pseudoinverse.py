@@ -71,10 +71,14 @@ def spectrum_of(hessian: Array, active: Array | None = None) -> Spectrum:
 
 
 class Pseudoinverse(NamedTuple):
-    """The inverse is `root @ root.T`. Its entries for `undetermined` variables are meaningless."""
+    """The inverse is `root @ root.T`. Its entries for `undetermined` variables are meaningless.
+
+    The `nullity` counts the null directions among the free variables.
+    """
 
     root: Array
     undetermined: Array
+    nullity: Array
 
 
 def of_jacobian(jacobian: Array, active: Array, eps: float) -> Pseudoinverse:
@@ -93,7 +97,9 @@ def of_jacobian(jacobian: Array, active: Array, eps: float) -> Pseudoinverse:
         null = values <= noise
         root = jnp.where(null, 0, axes.T / where(null, 1.0, values)[None])
         undetermined = _undetermined(jnp.where(null, axes.T, 0), noise * root, active)
-        return Pseudoinverse(root=_unscaled(root, units, active), undetermined=undetermined)
+        return Pseudoinverse(
+            _unscaled(root, units, active), undetermined, null.sum(dtype=jnp.int32)
+        )
 
     if active.size > MAX_COLUMNS:
         return by_svd(None)
@@ -101,7 +107,7 @@ def of_jacobian(jacobian: Array, active: Array, eps: float) -> Pseudoinverse:
     # SVD runs only if Gram-Schmidt cannot show that J has full rank.
     root = _gram_schmidt(stacked.T).T
     full_rank = jnp.sum(jnp.abs(root)) * (active.size * ROUNDING * eps) < 1
-    result = Pseudoinverse(root=_unscaled(root, units, active), undetermined=active & False)
+    result = Pseudoinverse(_unscaled(root, units, active), active & False, nullity=jnp.int32(0))
     return when_rarely(~full_rank, by_svd, result)
 
 
@@ -134,6 +140,7 @@ def of_hessian(hessian: Array, nearer: Array, active: Array, eps: float) -> Pseu
     return Pseudoinverse(
         root=_unscaled(axes * jnp.sqrt(inverse), units, active),
         undetermined=_undetermined(jnp.where(null, axes, 0), noise * inverse * axes, active),
+        nullity=null.sum(dtype=jnp.int32),
     )
 
 

@@ -17,16 +17,12 @@ from ecco_jax._numerics.settings import STATIC, pytree_class
 from ecco_jax._numerics.tree import PyTree, total, where
 from ecco_jax._problem.partition import is_numeric
 
-# The floor that SciPy puts under a residual's curvature. An outlier's may be zero or negative, and
-# with this weight it has next to no effect on the covariance.
-_MIN_CURVATURE = 2.0**-52
-
 
 class Loss(NamedTuple):
-    """Two functions of z: `ratio` is ρ / z, and `curvature` is ρ' + 2 z ρ''."""
+    """Two functions of z: `ratio` is ρ / z, and `weight` is ρ'."""
 
     ratio: Callable[[Array], Array]
-    curvature: Callable[[Array], Array]
+    weight: Callable[[Array], Array]
 
 
 def _over_z(rho: Callable[[Array], Array], taylor: list[float]) -> Callable[[Array], Array]:
@@ -44,25 +40,29 @@ def _over_z(rho: Callable[[Array], Array], taylor: list[float]) -> Callable[[Arr
     return ratio
 
 
+def _huber_weight(z: Array) -> Array:
+    return jax.lax.rsqrt(where(z > 1, z, 1.0))
+
+
 def _huber_ratio(z: Array) -> Array:
-    inverse_root = jax.lax.rsqrt(where(z > 1, z, 1.0))
-    return inverse_root * (2 - inverse_root)
+    weight = _huber_weight(z)
+    return weight * (2 - weight)
 
 
 LOSSES = {
-    "linear": Loss(ratio=jnp.ones_like, curvature=jnp.ones_like),
+    "linear": Loss(ratio=jnp.ones_like, weight=jnp.ones_like),
     "soft_l1": Loss(
         ratio=lambda z: 2 / (1 + jnp.sqrt(1 + z)),
-        curvature=lambda z: jax.lax.rsqrt(1 + z) ** 3,
+        weight=lambda z: jax.lax.rsqrt(1 + z),
     ),
-    "huber": Loss(ratio=_huber_ratio, curvature=lambda z: (z <= 1).astype(z.dtype)),
+    "huber": Loss(ratio=_huber_ratio, weight=_huber_weight),
     "cauchy": Loss(
         ratio=_over_z(jnp.log1p, taylor=[1, -1 / 2, 1 / 3, -1 / 4]),
-        curvature=lambda z: (1 - z) / (1 + z) / (1 + z),
+        weight=lambda z: 1 / (1 + z),
     ),
     "arctan": Loss(
         ratio=_over_z(jnp.arctan, taylor=[1, 0, -1 / 3, 0]),
-        curvature=lambda z: (4 / (1 + z * z) - 3) / (1 + z * z),
+        weight=lambda z: 1 / (1 + z * z),
     ),
 }
 
@@ -88,29 +88,28 @@ class LeastSquaresCost:
     loss: str = dataclasses.field(metadata=STATIC)
     has_aux: bool = dataclasses.field(metadata=STATIC)
     zero: Any = None
+    absolute_sigma: bool = dataclasses.field(default=False, metadata=STATIC)
 
     def __call__(self, x: PyTree, *args: Any) -> Any:
-        residuals, aux = self._residuals(x, args)
+        residuals, aux = self.residuals(x, args)
         value = self._value(residuals)
         if self.zero is not None:
-            parts = [part.ravel() for leaf in residuals for part in _real_parts(leaf)]
-            return value, RootAux(residuals=jnp.concatenate(parts), zero=self.zero, aux=aux)
+            return value, RootAux(residuals=real_vector(residuals), zero=self.zero, aux=aux)
         return (value, aux) if self.has_aux else value
 
-    def with_residuals(self, x: PyTree, *args: Any) -> tuple[Array, tuple[Array, Array]]:
-        """f, with an aux of two vectors: the real residuals, and the curvature of f in each."""
-        residuals, _ = self._residuals(x, args)
-        parts, curvatures = [], []
+    def weights(self, residuals: list[Array], shift: Array | float = 0.0) -> Array:
+        """ρ' for each entry of `real_vector(residuals)`, if that alone were moved by `shift`."""
+        weights = []
         for leaf in residuals:
-            curvature = jnp.ones_like(leaf.real)
-            if self.scale is not None:
-                curvature = jnp.maximum(LOSSES[self.loss].curvature(self._z(leaf)), _MIN_CURVATURE)
-            for part in _real_parts(leaf):
-                parts.append(part.ravel())
-                curvatures.append(curvature.ravel())
-        return self._value(residuals), (jnp.concatenate(parts), jnp.concatenate(curvatures))
+            parts = _real_parts(leaf)
+            for k, part in enumerate(parts):
+                moved = [part + jnp.asarray(shift, part.dtype), *parts[:k], *parts[k + 1 :]]
+                z = part if self.scale is None else total(map(self._z, moved))
+                weights.append(LOSSES[self.loss].weight(z))
+        return real_vector(weights)
 
-    def _residuals(self, x: PyTree, args: tuple[Any, ...]) -> tuple[list[Array], PyTree]:
+    def residuals(self, x: PyTree, args: tuple[Any, ...]) -> tuple[list[Array], PyTree]:
+        """The leaves of the user's residuals, checked; and their aux."""
         output = self.residual(x, *args)
         if self.has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
             raise TypeError("With has_aux=True, residual must return a pair (residuals, aux).")
@@ -133,6 +132,11 @@ class LeastSquaresCost:
                 parts = [factor * part for part in parts]
             to_square += parts
         return total(jnp.sum(jnp.square(part)) for part in to_square) / 2
+
+
+def real_vector(residuals: list[Array]) -> Array:
+    """The real and imaginary parts of all the leaves, joined."""
+    return jnp.concatenate([part.ravel() for leaf in residuals for part in _real_parts(leaf)])
 
 
 def _real_parts(leaf: Array) -> list[Array]:

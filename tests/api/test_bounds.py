@@ -1,5 +1,7 @@
 """Bounds, against SciPy and closed forms."""
 
+import collections
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -213,7 +215,9 @@ def test_a_solve_without_bounds_is_the_same_program():
         ({"a": np.zeros(3)}, (0, {"a": [1, -1, 1]}), ValueError, r"x0\['a'\]\[1\] are crossed"),
         ({"a": 0.0, "b": 0.0}, ({"a": 0, "b": np.nan}, 1), ValueError, r"x0\['b'\] hold a NaN"),
         (0.0, (np.inf, None), ValueError, "x0 admit no number"),
-        ({"a": 0.0, "b": 0.0}, ({"a": 0}, 1), ValueError, r"lower.*lacks x0\['b'\]"),
+        ([0.0, 0.0, 0.0], ([0, 0], 1), ValueError, r"lower.*lacks x0\[2\]"),
+        ({"a": 0.0, "b": 0.0}, ({"c": 0}, 1), ValueError, r"lower.*no x0\['c'\]"),
+        ({"a": 0.0}, {"a": (0.5, 2)}, TypeError, r"bounds=\(\{'a': 0.5\}, \{'a': 2\}\)"),
         ({"a": 0.0}, (0, {"a": 1, "c": 1}), ValueError, r"upper.*no x0\['c'\]"),
         ({"a": (0.0, 0.0)}, ({"a": {"b": 1}}, 1), ValueError, r"x0\['a'\].*dict.*tuple"),
         ({"a": np.zeros(3)}, (np.zeros(2), 1), ValueError, r"x0\['a'\] has shape \(2,\)"),
@@ -227,6 +231,16 @@ def test_a_solve_without_bounds_is_the_same_program():
 def test_bad_bounds_name_their_leaf(x0, bounds, error, words):
     with pytest.raises(error, match=words):
         ecco.minimize(lambda x: 0.0, x0, bounds=bounds)
+
+
+@pytest.mark.parametrize("mapping", [dict, collections.OrderedDict])
+def test_a_key_that_is_left_out_has_no_bound(mapping):
+    x0 = mapping(z=0.5, inner=mapping(b=0.5, a=np.full(2, 0.5)), y=0.5)
+    bounds = {"inner": {"a": [0, None]}, "z": 0.25}, {}
+    fun = lambda x: sum(jnp.sum((leaf + 1) ** 2) for leaf in jax.tree.leaves(x))
+    x = ecco.minimize(fun, x0, bounds=bounds, method="quasi_newton").x
+    found = np.hstack([x["z"], x["y"], x["inner"]["b"], x["inner"]["a"]])
+    np.testing.assert_allclose(found, [0.25, -1, -1, 0, -1], atol=1e-6)
 
 
 def test_constraints_are_refused():

@@ -26,22 +26,15 @@ def decay(p, y):
     return model(T.astype(y.dtype), *p) - y
 
 
-def jacobian(t, *p):
-    return jax.jacfwd(lambda p: model(t, *p))(jnp.array(p))
-
-
 @pytest.mark.parametrize("loss", ["soft_l1", *map(slow, ["linear", "huber", "cauchy", "arctan"])])
-def test_losses_and_their_errors_are_scipys(loss):
+def test_losses_are_scipys(loss):
     start = jnp.array([2.0, 1.0, 0.6])
     for scale in 0.1, 0.3:
         given = {"loss": loss, "f_scale": scale}
         want = so.least_squares(decay, start, args=(SPOILT,), **given, **TIGHT)
-        sol = ecco.least_squares(decay, start, (SPOILT,), covariance=True, **given)
+        sol = ecco.least_squares(decay, start, (SPOILT,), **given)
         assert sol.success and sol.fun == pytest.approx(want.cost, rel=1e-12)
         np.testing.assert_allclose(sol.x, want.x, rtol=1e-6)
-        _, spread = so.curve_fit(model, T, SPOILT, sol.x, jac=jacobian, method="trf", **given)
-        np.testing.assert_allclose(sol.covariance, spread, rtol=1e-5)
-        np.testing.assert_allclose(sol.stderr**2, np.diag(spread), rtol=1e-5)
 
 
 @pytest.mark.parametrize("loss", ["soft_l1", "huber", "cauchy", "arctan"])
@@ -79,6 +72,8 @@ def test_derivatives_in_the_scale_and_of_the_errors():
         ({"loss": np.abs}, ValueError, "loss must be one of"),
         ({"f_scale": 0}, ValueError, "f_scale must be in"),
         ({"sigma": 1}, TypeError, "Divide each residual"),
+        ({"absolute_sigma": True}, ValueError, "pass covariance=True too"),
+        ({"fixed": [1]}, TypeError, r"Equal bounds fix a variable: bounds=\(\{'a': 1.5\}"),
     ],
 )
 def test_bad_settings(settings, error, words):
@@ -118,7 +113,7 @@ def test_undetermined_parameters_do_not_spoil_the_others(fit, dtype):
     def errors(residual, size):
         if fit:
             sol = ecco.least_squares(residual, np.ones(size, dtype), covariance=True)
-            return sol.stderr * np.sqrt(40 - size), sol.covariance
+            return sol.stderr, sol.covariance
         cost = lambda p: jnp.sum(residual(p) ** 2) / 2
         sol = ecco.minimize(cost, np.ones(size, dtype), covariance=True)
         return sol.stderr, sol.covariance
@@ -146,7 +141,9 @@ def test_a_parameter_on_a_bound_counts_as_fixed_in_a_batch():
     _, fixed = so.curve_fit(lambda t, a, b: model(t, a, b, 0.4), T, CLEAN, **TIGHT)
     _, free = so.curve_fit(model, T, CLEAN, **TIGHT)
     np.testing.assert_allclose(sol.covariance, [np.pad(fixed, (0, 1)), free], rtol=1e-5)
-    assert sol.stderr[0, 2] == 0
+    assert sol.stderr[0, 2] == 0 and sol.on_bound.tolist() == [[False, False, True], [False] * 3]
+    assert sol.message[0].endswith("fixed, with an error of 0: x[2].")
+    assert "bound" not in sol.message[1]
 
 
 @pytest.mark.parametrize("looped", [False, True])

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 
-from bench import cutest, nist_errors, peaks
+from bench import coverage, cutest, nist_errors, peaks
 from bench.harness import accuracy, common, judge, profile_plot, solvers
 from bench.harness.interface import Problem, Stop
 from bench.harness.worker import JobFailed, Worker
@@ -217,3 +217,10 @@ def test_worker_reports_errors_and_ends_a_job_stuck_in_native_code():
         assert worker.call(5, operator.add, 1, 2) == 3
         with pytest.raises(JobFailed, match="time cap"):
             worker.call(0.1, hashlib.pbkdf2_hmac, "sha256", b"", b"", 10**9)
+
+
+@pytest.mark.slow
+def test_masked_fits_hold_the_truth_as_often_as_curve_fits_of_their_real_points():
+    record = coverage.measure(coverage.MODELS["decay"], coverage.KINDS["masked"], 200)
+    ours, theirs = (record[solver]["held"] for solver in coverage.SOLVERS)
+    assert ours == pytest.approx(theirs, abs=0.011) and ours == pytest.approx([0.68] * 3, abs=0.1)
