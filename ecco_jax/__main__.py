@@ -147,7 +147,10 @@ def _columns(sol: ecco.Solution, grid: _Grid) -> dict[str, Any]:
 
 
 def main(arguments: list[str] | None = None) -> int:
-    """Run the command line. The exit status is 0 on success, 1 on failure, 2 on bad options."""
+    """Run the command line.
+
+    The exit status is 0 on success, 1 on failure or if load is unserved, and 2 on bad options.
+    """
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")
     parser = _parser()
@@ -190,7 +193,8 @@ def main(arguments: list[str] | None = None) -> int:
             except ValueError as error:
                 parser.error(str(error))
             print(f"{'csv':9}{len(grid.bus_numbers)} buses written to {options.csv}")
-    return 0 if sol.success else 1
+    cut_off = isinstance(grid, problems.PowerGrid) and any(grid.unserved().values())
+    return 0 if sol.success and not cut_off else 1
 
 
 if __name__ == "__main__":

@@ -60,7 +60,7 @@ def violations(
     for marker, k in zip(_MARKERS, np.argsort(-sizes, kind="stable"), strict=False):
         if sizes[k] >= FEASIBLE_VIOLATION:
             _mark(ax, k, sizes[k], marker, f"Bus {grid.bus_numbers[k]} ({sizes[k]:.3g})")
-    if sizes.max() < FEASIBLE_VIOLATION:
+    if grid.feasible(x, load_scale, in_service):
         note = f"Feasible: the largest violation is {sizes.max():.1e}"
         ax.text(0.5, 0.5, note, ha="center", transform=ax.transAxes)
     ax.set_ylim(0, 1.08 * max(sizes.max(), FEASIBLE_VIOLATION))

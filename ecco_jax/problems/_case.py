@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ecco_jax.problems._equipment import warn_of_equipment
 from ecco_jax.problems._matpower import CaseFile, location, read_file
 from ecco_jax.problems._mfile.vocabulary import INDEX_FUNCTIONS
 
@@ -23,6 +24,10 @@ _REQUIRED = {
     "gen": ["GEN_BUS", "PG", "QG", "VG", "GEN_STATUS"],
     "branch": ["F_BUS", "T_BUS", "BR_R", "BR_X", "BR_B", "TAP", "SHIFT", "BR_STATUS"],
 }
+
+# A branch with at most this impedance, in per unit, is a *coupler*, and is taken to have none. It
+# would drop a millionth of the voltage at 1,000 MVA, and its admittance would swamp all others.
+_COUPLER_IMPEDANCE = 1e-7
 
 CaseSource = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -41,8 +46,12 @@ class CaseTable:
 
     def __getitem__(self, column: str) -> np.ndarray:
         """A column, or zeros if the table stops short of it."""
+        return self.get(column, 0.0)
+
+    def get(self, column: str, default: float) -> np.ndarray:
+        """A column, or this value in each row if the table stops short of it."""
         k = _COLUMNS[column]
-        return self.values[:, k] if k < self.values.shape[1] else np.zeros(len(self))
+        return self.values[:, k] if k < self.values.shape[1] else np.full(len(self), default)
 
     def require(self, column: str) -> None:
         """Check that this is a table, and reaches as far as `column`."""
@@ -90,6 +99,7 @@ class Buses(NamedTuple):
 
     numbers: np.ndarray
     rows: np.ndarray  # in the case's bus table
+    load: np.ndarray  # complex
     net_load: np.ndarray  # complex; without the reactive output at PV buses, which is unknown
     shunt: np.ndarray  # complex admittance
     reference_voltage: np.ndarray  # complex, one per reference bus
@@ -104,9 +114,11 @@ class Branches(NamedTuple):
     numbers: np.ndarray  # (m, 2): the case's from and to bus
     ends: np.ndarray  # (m, 2): their positions among the buses in service, or -1
     admittance: np.ndarray  # (m, 2, 2): the currents into the two ends per volt at each
-    series: np.ndarray  # the complex admittance of the series element
+    series: np.ndarray  # the complex admittance of the series element, or 0 for a coupler
     ratio: np.ndarray  # of the transformer at the from end
-    usable: np.ndarray  # whether it can be in service: both ends are, and it has an impedance
+    shift: np.ndarray  # likewise, in radians: with no current, the to end lags by this
+    usable: np.ndarray  # whether it can be in service
+    coupler: np.ndarray  # whether it is usable, and has no impedance
     in_service: np.ndarray
 
 
@@ -135,6 +147,7 @@ def read_case(case: CaseSource) -> CaseTables:
         raise ValueError(f"case['baseMVA'] must be a positive number, got {case['baseMVA']!r}.")
     bus, gen, branch = (_required_table(case, key, file) for key in _REQUIRED)
     _check_buses(bus)
+    warn_of_equipment(case, file)
     return CaseTables(base.item(), bus, gen, branch, case, file)
 
 
@@ -200,6 +213,20 @@ def bus_rows(bus: CaseTable, table: CaseTable, column: str) -> np.ndarray:
     return order[np.searchsorted(bus["BUS_I"], numbers, sorter=order)]
 
 
+def running_generators(case: CaseTables, buses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of the generators in service at these rows of the bus table; and their positions."""
+    at_bus = _positions(case.bus, buses)[bus_rows(case.bus, case.gen, "GEN_BUS")]
+    rows = np.flatnonzero((case.gen["GEN_STATUS"] > 0) & (at_bus >= 0))
+    return rows, at_bus[rows]
+
+
+def _positions(bus: CaseTable, buses: np.ndarray) -> np.ndarray:
+    """For each row of the bus table, its position in `buses`, or -1."""
+    position = np.full(len(bus), -1)
+    position[buses] = np.arange(len(buses))
+    return position
+
+
 def _bus_kinds(bus: CaseTable, generating: np.ndarray) -> list[np.ndarray]:
     """The rows of the reference, PV and PQ buses, by PYPOWER's rules.
 
@@ -239,6 +266,7 @@ def power_flow_buses(case: CaseTables) -> Buses:
     return Buses(
         numbers=bus["BUS_I"][rows].astype(np.int64),
         rows=rows,
+        load=(bus["PD"] + 1j * bus["QD"])[rows] / base,
         net_load=(bus["PD"] + 1j * bus["QD"] - output)[rows] / base,
         shunt=(bus["GS"] + 1j * bus["BS"])[rows] / base,
         reference_voltage=(set_point * np.exp(1j * np.deg2rad(bus["VA"])))[reference],
@@ -251,24 +279,22 @@ def power_flow_buses(case: CaseTables) -> Buses:
 def read_branches(case: CaseTables, buses: np.ndarray) -> Branches:
     """The branches, given the rows of the bus table that are in service, in the order wanted."""
     bus, branch = case.bus, case.branch
-    position = np.full(len(bus), -1)
-    position[buses] = np.arange(len(buses))
     rows = np.stack([bus_rows(bus, branch, end) for end in ("F_BUS", "T_BUS")], axis=1)
-    ends = position[rows]
+    ends = _positions(bus, buses)[rows]
     attached = (ends >= 0).all(axis=1)
-    in_service = attached & (branch["BR_STATUS"] > 0)
+    in_service = attached & (branch["BR_STATUS"] != 0)
 
     impedance = branch["BR_R"] + 1j * branch["BR_X"]
-    if (bad := np.flatnonzero(in_service & (impedance == 0))).size:
-        message = f"Row {branch.row(bad[0])} has zero impedance; merge its two buses."
-        raise branch.error(message, "BR_X", bad[0])
-    usable = attached & (impedance != 0)
+    # An open branch with an impedance of exactly 0 may be a placeholder, so it is never closed.
+    usable = in_service | attached & (impedance != 0)
+    negligible = np.abs(impedance) <= _COUPLER_IMPEDANCE
 
     # A pi section behind an ideal transformer at the from end. A tap of 0 means a plain line.
-    series = 1 / np.where(usable, impedance, 1)
+    series = np.where(negligible, 0, 1 / np.where(negligible, 1, impedance))
     own = series + 0.5j * branch["BR_B"]
     ratio = np.where(branch["TAP"] == 0, 1, branch["TAP"])
-    turns = ratio * np.exp(1j * np.deg2rad(branch["SHIFT"]))
+    shift = np.deg2rad(branch["SHIFT"])
+    turns = ratio * np.exp(1j * shift)
     admittance = np.array([[own / ratio**2, -series / turns.conj()], [-series / turns, own]])
     return Branches(
         numbers=bus["BUS_I"][rows].astype(np.int64),
@@ -276,6 +302,8 @@ def read_branches(case: CaseTables, buses: np.ndarray) -> Branches:
         admittance=admittance.transpose(2, 0, 1),
         series=series,
         ratio=ratio,
+        shift=shift,
         usable=usable,
+        coupler=usable & negligible,
         in_service=in_service,
     )

@@ -4,7 +4,6 @@ import errno
 import math
 import os
 import stat
-import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -54,6 +53,7 @@ class CaseFile(NamedTuple):
     path: Path
     lines: dict[str, np.ndarray]  # for each table, the line that last changed each number
     starts: dict[str, int]  # the line on which each table, or other field with a value, is assigned
+    fields: dict[str, np.ndarray | ReadError]  # the value of each such field, or why it is unknown
     cost_error: str | None  # why `case` has no gencost, with the line
 
 
@@ -74,26 +74,19 @@ def read_file(path: str | os.PathLike[str]) -> CaseFile:
         case = _case(file)
     except ReadError as error:
         raise ValueError(f"{location(path, error.line)}: {error.reason}") from None
-    name = f"{file.struct}.dcline"
-    dc_lines = file.variables.get(name, np.empty(0))
-    if isinstance(dc_lines, ReadError) or dc_lines.size:
-        count = "" if isinstance(dc_lines, ReadError) else f" ({len(dc_lines)} here)"
-        warnings.warn(
-            f"{location(path, file.assigned[name])}: DC lines{count} are not modelled, "
-            "so the power that they carry is left out.",
-            stacklevel=4,  # the caller of power_grid or optimal_power_flow
-        )
     names, cost_error = file.names, None
     try:
         case["gencost"] = _cost_table(file)
         names = names | {"gencost": file.cost_name}
     except ReadError as error:
         cost_error = f"{location(path, error.line)}: {error.reason}"
+    fields = _fields(file)
     return CaseFile(
         case=case,
         path=path,
         lines={key: file.lines[name] for key, name in names.items()},
-        starts=_field_lines(file) | {key: file.assigned[name] for key, name in names.items()},
+        starts={key: file.assigned[name] for key, name in (fields | names).items()},
+        fields={key: file.variables[name] for key, name in fields.items()},
         cost_error=cost_error,
     )
 
@@ -172,10 +165,10 @@ def _cost_table(file: CaseInterpreter) -> np.ndarray:
     return costs.astype(float, copy=False)
 
 
-def _field_lines(file: CaseInterpreter) -> dict[str, int]:
-    """The line of each field of the case's struct that is not known to be empty."""
+def _fields(file: CaseInterpreter) -> dict[str, str]:
+    """The variable of each field of the case's struct that is not known to be empty."""
     return {
-        name.split(".")[1]: file.assigned[name]
+        name.split(".")[1]: name
         for name, value in file.variables.items()
         if name.startswith(f"{file.struct}.") and (isinstance(value, ReadError) or value.size)
     }

@@ -1,4 +1,4 @@
-"""What the grid problems share: the load scale, outages, and paths to a reference bus."""
+"""What the grid problems share: the load scale and outages."""
 
 from collections.abc import Iterable
 
@@ -14,7 +14,7 @@ from ecco_jax.problems._case import Branches
 Outage = int | tuple[int, int]
 
 
-def fixed_load_scale(load_scale: float, instead: str) -> float:
+def fixed_load_scale(load_scale: ArrayLike, instead: str) -> float:
     """Check the scale that a problem is built with. `instead` says where a traced one goes."""
     if is_tracer(load_scale):
         raise TypeError(f"Pass a traced load_scale to {instead}.")
@@ -62,16 +62,3 @@ def _outage_row(branches: Branches, outage: Outage) -> int:
             "name the outage by its row."
         )
     return int(rows[0])
-
-
-def nearest_reference(ends: np.ndarray, is_reference: np.ndarray) -> np.ndarray:
-    """For each bus, the reference bus fewest branches away, or -1 where there is no path.
-
-    `ends` has a row of two buses for each branch in service.
-    """
-    source, target = np.concatenate([ends, ends[:, ::-1]]).T
-    nearest = np.where(is_reference, np.arange(len(is_reference)), -1)
-    # A breadth-first search from all the reference buses at once.
-    while (frontier := (nearest[source] >= 0) & (nearest[target] < 0)).any():
-        nearest[target[frontier]] = nearest[source[frontier]]
-    return nearest

@@ -14,35 +14,42 @@ from ecco_jax.problems._case import (
     REFERENCE,
     CaseSource,
     CaseTables,
-    bus_rows,
     read_branches,
     read_case,
+    running_generators,
 )
 from ecco_jax.problems._costs import read_costs
-from ecco_jax.problems._limits import read_limits, warn_of_omissions
+from ecco_jax.problems._limits import (
+    AT_LIMIT,
+    BindingLimit,
+    InService,
+    OperatingLimits,
+    check_limits,
+    limits_within,
+    read_limits,
+    warn_of_omissions,
+)
 from ecco_jax.problems._network import (
     Outage,
     fixed_load_scale,
-    nearest_reference,
     traced_load_scale,
     trip,
 )
 from ecco_jax.problems._polar import PolarNetwork, take
-
-# An interior-point method stops a little short of its limits, so one binds if it is this near, in
-# per unit or radians. It is 10 kW on the usual base of 100 MVA.
-_BINDING_GAP = 1e-4
+from ecco_jax.problems._topology import flat_angles, leaders
 
 _Variables = Mapping[str, ArrayLike]
 
 
-class BindingLimit(NamedTuple):
-    """A limit that a solution reaches."""
+class _Unpacked(NamedTuple):
+    """The entries of x. `coupler` is None if the grid has no couplers."""
 
-    name: str  # MATPOWER's name for its column, such as "VMAX"
-    row: int  # of the case's bus, gen or branch table, from 0
-    buses: tuple[int, ...]  # the number of its bus, or the two of its branch
-    value: float  # in the case's units: per unit, MW, MVAr, MVA or degrees
+    angle: jax.Array
+    magnitude: jax.Array
+    real: jax.Array
+    reactive: jax.Array
+    cost: jax.Array
+    coupler: jax.Array | None = None
 
 
 class OptimalPowerFlow:
@@ -55,37 +62,35 @@ class OptimalPowerFlow:
     def __init__(self, case: CaseTables, load_scale: float, outages: Iterable[Outage]) -> None:
         self._case = case
         self._load_scale = load_scale
-        # The rows of each table that are in service.
-        self._buses = np.flatnonzero(case.bus["BUS_TYPE"] != ISOLATED)
-        at_bus = bus_rows(case.bus, case.gen, "GEN_BUS")
-        running = (case.gen["GEN_STATUS"] > 0) & np.isin(at_bus, self._buses)
-        if not running.any():
+        buses = np.flatnonzero(case.bus["BUS_TYPE"] != ISOLATED)
+        generators, generator_bus = running_generators(case, buses)
+        if not generators.size:
             raise case.gen.error("The case has no generator in service.")
-        self._generators = np.flatnonzero(running)
-        branches = trip(read_branches(case, self._buses), outages)
-        self._branches = np.flatnonzero(branches.in_service)
+        branches = trip(read_branches(case, buses), outages)
+        self._rows = InService(buses, generators, np.flatnonzero(branches.in_service))
 
-        generator_bus = np.searchsorted(self._buses, at_bus[running])
-        self._network = PolarNetwork(case, self._buses, generator_bus, branches)
-        self._costs = read_costs(case, self._generators)
-        self._limits = read_limits(case, self._buses, self._generators, self._branches)
-        is_reference = case.bus["BUS_TYPE"][self._buses] == REFERENCE
+        self._network = PolarNetwork(case, buses, generator_bus, branches)
+        self._costs = read_costs(case, generators)
+        check_limits(case, self._rows)
+        self._limits = read_limits(case, self._rows)
+        is_reference = case.bus["BUS_TYPE"][buses] == REFERENCE
         # An island with no reference bus measures its angles from its first bus.
-        while (nearest := nearest_reference(self._network.ends.T, is_reference)).min() < 0:
-            is_reference[nearest.argmin()] = True
+        island = leaders(branches.ends, branches.in_service, len(buses))
+        is_reference[np.setdiff1d(island, island[is_reference])] = True
         self._is_reference = is_reference
-        self._flat_angle = np.deg2rad(case.bus["VA"][self._buses][nearest])
+        self._flat_angle = flat_angles(branches, is_reference, np.deg2rad(case.bus["VA"][buses]))
 
     def __repr__(self) -> str:
+        buses, generators, branches = map(len, self._rows)
         return (
-            f"<OptimalPowerFlow: {len(self._buses)} buses, {len(self._generators)} generators and "
-            f"{len(self._branches)} branches in service, load_scale={self._load_scale:g}>"
+            f"<OptimalPowerFlow: {buses} buses, {generators} generators and "
+            f"{branches} branches in service, load_scale={self._load_scale:g}>"
         )
 
     @property
     def bus_numbers(self) -> np.ndarray:
         """The case's numbers for the buses in service, in its order. Labels per-bus results."""
-        return self._case.bus["BUS_I"][self._buses].astype(np.int64)
+        return self._case.bus["BUS_I"][self._rows.buses].astype(np.int64)
 
     @property
     def generator_buses(self) -> np.ndarray:
@@ -102,6 +107,7 @@ class OptimalPowerFlow:
                 "real": self._limits.real[side].copy(),
                 "reactive": self._limits.reactive[side].copy(),
                 "cost": np.full(len(self._costs.scale), none),
+                **self._coupler_flows(none),
             }
             for side, none in enumerate([-np.inf, np.inf])
         )
@@ -120,12 +126,13 @@ class OptimalPowerFlow:
             "real": real,
             "reactive": reactive,
             "cost": cost,
+            **self._coupler_flows(0.0),
         }
         return {name: jnp.asarray(values, dtype) for name, values in x.items()}
 
     def objective(self, x: _Variables, load_scale: ArrayLike | None = None) -> jax.Array:
         """The cost in $/h. It takes `load_scale` only because the constraints share its `args`."""
-        *_, real, reactive, cost = self._unpack(x)
+        _, _, real, reactive, cost, _ = self._unpack(x)
         cast = partial(jnp.asarray, dtype=real.dtype)
         output = jnp.concatenate([real, reactive])
         total = cast(self._costs.polynomial[-1])
@@ -136,11 +143,17 @@ class OptimalPowerFlow:
     def equalities(
         self, x: _Variables, load_scale: ArrayLike | None = None
     ) -> dict[str, jax.Array]:
-        """Generation less load and outflow at each of `bus_numbers`, in per unit. It must be 0."""
-        angle, magnitude, real, reactive, _ = self._unpack(x)
+        """Generation less load and outflow at each of `bus_numbers`, in per unit. It must be 0.
+
+        So must the differences of voltage across any couplers.
+        """
+        angle, magnitude, real, reactive, _, coupler = self._unpack(x)
         scale = traced_load_scale(load_scale, self._load_scale, angle.dtype)
-        surplus = self._network.surplus(angle, magnitude, (real, reactive), scale)
-        return {"real_balance": surplus[0], "reactive_balance": surplus[1]}
+        surplus = self._network.surplus(angle, magnitude, coupler, (real, reactive), scale)
+        rows = {"real_balance": surplus[0], "reactive_balance": surplus[1]}
+        if coupler is not None:
+            rows["coupler"] = self._network.across_couplers(angle, magnitude)
+        return rows
 
     def inequalities(
         self, x: _Variables, load_scale: ArrayLike | None = None
@@ -150,12 +163,12 @@ class OptimalPowerFlow:
         That of a flow S is (rating² - |S|²) / (2 rating), which is smooth, and near the limit is
         the spare capacity in per unit.
         """
-        angle, magnitude, real, reactive, cost = self._unpack(x)
+        angle, magnitude, real, reactive, cost, coupler = self._unpack(x)
         cast = partial(jnp.asarray, dtype=angle.dtype)
         margins = {}
         rated = np.flatnonzero(np.isfinite(self._limits.rating))
         rating = self._limits.rating[rated]
-        flows = self._network.flows(angle, magnitude)
+        flows = self._network.flows(angle, magnitude, coupler)
         for name, (p, q) in zip(["flow_from", "flow_to"], flows, strict=True):
             margins[name] = cast(rating / 2) - cast(0.5 / rating) * take(p**2 + q**2, rated)
         difference = self._network.angle_differences(angle)
@@ -175,9 +188,9 @@ class OptimalPowerFlow:
 
     def dispatch(self, x: _Variables) -> jax.Array:
         """MW + j MVAr for each row of the case's gen table, and 0 for those out of service."""
-        *_, real, reactive, _ = self._unpack(x)
+        _, _, real, reactive, *_ = self._unpack(x)
         output = self._case.base * jax.lax.complex(real, reactive)
-        return jnp.zeros(len(self._case.gen), output.dtype).at[self._generators].set(output)
+        return jnp.zeros(len(self._case.gen), output.dtype).at[self._rows.generators].set(output)
 
     def prices(self, multipliers: Any) -> jax.Array:
         """The cost of more load at each of `bus_numbers`, in $/MWh, from `sol.multipliers`."""
@@ -190,33 +203,28 @@ class OptimalPowerFlow:
 
         A voltage or an output whose two limits are equal is left out.
         """
-        angle, magnitude, real, reactive, _ = self._unpack(x)
-        case, limits = self._case, self._limits
-        flow = np.max([np.hypot(p, q) for p, q in self._network.flows(angle, magnitude)], axis=0)
-        difference = np.asarray(self._network.angle_differences(angle))
-        branch = case.branch, self._branches, ["F_BUS", "T_BUS"]
-        generator = case.gen, self._generators, ["GEN_BUS"]
-        bus = case.bus, self._buses, ["BUS_I"]
-        gaps = [
-            ("RATE_A", branch, limits.rating - flow),
-            ("ANGMIN", branch, difference - limits.angle[0]),
-            ("ANGMAX", branch, limits.angle[1] - difference),
-        ]
-        for prefix, place, value, (lower, upper) in [
-            ("V", bus, magnitude, limits.magnitude),
-            ("P", generator, real, limits.real),
-            ("Q", generator, reactive, limits.reactive),
-        ]:
-            free = np.where(lower < upper, value, np.nan)
-            gaps += [(f"{prefix}MIN", place, free - lower), (f"{prefix}MAX", place, upper - free)]
-        return [
-            BindingLimit(name, row, tuple(int(table[k][row]) for k in at), float(table[name][row]))
-            for name, (table, rows, at), gap in gaps
-            for row in rows[gap <= _BINDING_GAP].tolist()
-        ]
+        v, limits = self._unpack(x), self._limits
+        flows = self._network.flows(v.angle, v.magnitude, v.coupler)
 
-    def _unpack(self, x: _Variables) -> list[jax.Array]:
-        """The angles, magnitudes, real and reactive outputs, and epigraph variables."""
+        def unless_fixed(values: jax.Array, sides: np.ndarray) -> np.ndarray:
+            return np.where(sides[0] < sides[1], values, np.nan)
+
+        values = OperatingLimits(
+            magnitude=unless_fixed(v.magnitude, limits.magnitude),
+            real=unless_fixed(v.real, limits.real),
+            reactive=unless_fixed(v.reactive, limits.reactive),
+            angle=np.asarray(self._network.angle_differences(v.angle)),
+            rating=np.max([np.hypot(p, q) for p, q in flows], axis=0),
+        )
+        found = limits_within(AT_LIMIT, self._case, self._rows, limits, values)
+        return [limit for limit, _ in found]
+
+    def _coupler_flows(self, value: float) -> dict[str, np.ndarray]:
+        """The entry of x for the real and reactive power through couplers, if there are any."""
+        count = len(self._network.couplers)
+        return {"coupler": np.full((2, count), value)} if count else {}
+
+    def _unpack(self, x: _Variables) -> _Unpacked:
         expected = {name: bound.shape for name, bound in self.bounds[0].items()}
         shapes = {k: jnp.shape(v) for k, v in x.items()} if isinstance(x, Mapping) else None
         if shapes != expected:
@@ -225,7 +233,7 @@ class OptimalPowerFlow:
         dtype = jnp.result_type(*x.values())
         if not jnp.issubdtype(dtype, jnp.floating):
             raise ValueError(f"x must hold real floats, like start(); got {dtype}.")
-        return [jnp.asarray(x[name], dtype) for name in expected]
+        return _Unpacked(**{name: jnp.asarray(x[name], dtype) for name in expected})
 
 
 def _middle(limits: np.ndarray) -> np.ndarray:
@@ -252,5 +260,5 @@ def optimal_power_flow(
     scale = fixed_load_scale(load_scale, "minimize, as args=(load_scale,)")
     tables = read_case(case)
     problem = OptimalPowerFlow(tables, scale, outages)
-    warn_of_omissions(tables, problem._generators)
+    warn_of_omissions(tables, problem._rows.generators)
     return problem

@@ -207,7 +207,6 @@ power_grid("case9")
         ("gen", (slice(None), 7), 0, "no reference or PV bus"),
         ("gen", (1, 5), 0, "VG at bus 2"),
         ("branch", (3, 1), 77, r"Row 3 of case\['branch'\] names bus 77"),
-        ("branch", (3, slice(2, 4)), 0, "zero impedance"),
     ],
 )
 def test_bad_entry_is_named(table, index, value, message):

@@ -248,7 +248,6 @@ def test_any_other_statement_is_refused_with_its_line(code, words, save):
         ("\t20\t0.5", "\t21\t0.5", 13, "Row 2 of the gen table names bus 21"),
         ("1.01", "0", 13, "VG at bus 20"),
         ("\t30\t40", "\t30\t41", 18, "names bus 41"),
-        ("\t1\t3\t0", "\t0\t0\t0", 17, "zero impedance"),
     ],
 )
 def test_damage_is_refused_with_its_line(old, new, line, words, save):
