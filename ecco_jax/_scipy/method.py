@@ -248,7 +248,7 @@ def _inverse_hessian(functions: HostFunctions, x: np.ndarray) -> Any:
         return hessian + np.nan
     with solver_config():
         eps = functions.hvp_error / ROUNDING
-        root, undetermined = jax.device_get(_pseudoinverse(hessian, hessian, active, eps))
+        root, undetermined, _ = jax.device_get(_pseudoinverse(hessian, hessian, active, eps))
     root = np.where(undetermined[:, None], 0, root)
     with np.errstate(all="ignore"):
         return root @ root.T + np.diag(np.where(undetermined, np.inf, 0))
