@@ -7,7 +7,7 @@ parameter which only outliers would determine does not seem to be well known.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -35,8 +35,9 @@ class Fit(NamedTuple):
 def fit_at(cost: LeastSquaresCost, x: PyTree, *args: Any) -> tuple[Array, Fit]:
     """The fit, as the aux of an objective whose value is of no use."""
     residuals, _ = cost.residuals(x, args)
-    bare: Any = None
-    return jnp.sum(real_vector(residuals)), Fit(dataclasses.replace(cost, residual=bare), residuals)
+    # An aux may hold only arrays, so the user's function is left out.
+    loss_only = dataclasses.replace(cost, residual=cast(Any, None))
+    return jnp.sum(real_vector(residuals)), Fit(loss_only, residuals)
 
 
 def sigma(fit: Fit, observed: Array, rank: Array) -> Array:

@@ -158,6 +158,15 @@ def test_an_optimal_flow_takes_couplers_and_shifts(change):
     assert sol.success and sol.fun == pytest.approx(test_optimal.pypower_optimum(same)["f"], 1e-7)
 
 
+@slow
+def test_an_optimal_flow_with_a_load_that_is_cut_off_is_infeasible():
+    problem = optimal_power_flow("case14", outages=TO_BUS_14)
+    sol = test_optimal.solve(problem)
+    assert sol.status == ecco.Status.INFEASIBLE
+    short = -problem.equalities(sol.x)["real_balance"]
+    np.testing.assert_allclose(short, 0.149 * (problem.bus_numbers == 14), atol=1e-5)
+
+
 def test_a_negative_status_is_in_service():
     case = api.case9()
     case["branch"][2, 10] = -1
