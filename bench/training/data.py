@@ -193,3 +193,39 @@ def clusters(atoms: int, kinds: int) -> Splits:
     energy = (2 * np.sum(overlap**2, axis=2) - np.sqrt(overlap.sum(axis=2)) * sizes).sum(axis=1)
     inputs = np.concatenate([places, kind[..., None]], axis=2).astype(np.float32)
     return _split((inputs, ((energy - energy.mean()) / energy.std())[:, None].astype(np.float32)))
+
+
+def distances(balls: int) -> Splits:
+    """Points in a cube, and their signed distance from a smooth union of balls, with no noise."""
+    rng = np.random.default_rng(0)
+    centres, radii = rng.uniform(-0.7, 0.7, (balls, 3)), rng.uniform(0.1, 0.3, balls)
+    points = rng.uniform(-1, 1, (100_000, 3))
+    gaps = np.linalg.norm(points[:, None] - centres[None], axis=-1) - radii[None]
+    nearest = -np.log(np.exp(-20 * gaps).sum(axis=1, keepdims=True)) / 20
+    return _split((points.astype(np.float32), (nearest / nearest.std()).astype(np.float32)))
+
+
+def weather(length: int) -> Splits:
+    """Noisy records of one variable of Lorenz's attractor, and its next four true values."""
+    rng, records = np.random.default_rng(0), []
+    x, y, z = rng.normal(size=(3, 40_000)) * 8 + np.array([[0], [0], [25]])
+    for _ in range(100 + length + 4):
+        for _ in range(16):
+            dx, dy, dz = 10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z
+            x, y, z = x + dx / 200, y + dy / 200, z + dz / 200
+        records.append(x / 8)
+    series = np.stack(records[100:], axis=1)
+    seen = series[:, :length] + 0.05 * rng.normal(size=(len(series), length))
+    return _split((seen.astype(np.float32), series[:, length:].astype(np.float32)))
+
+
+def regimes(features: int, kinds: int, classes: int) -> Splits:
+    """A table of correlated columns. Each kind of row draws its class by a rule of its own."""
+    rng, count = np.random.default_rng(0), 150_000
+    kind, latent = rng.integers(kinds, size=count), rng.normal(size=(count, features))
+    rules = rng.normal(size=(kinds, features, classes)) * 3 / features**0.5
+    logits = np.einsum("nf,nfc->nc", np.tanh(latent), rules[kind])
+    labels = np.argmax(logits + rng.gumbel(size=logits.shape), axis=1)
+    mixing = rng.normal(size=(features, features)) / features**0.5
+    rows = (latent + rng.normal(size=(kinds, features))[kind]) @ mixing
+    return _split((rows.astype(np.float32), labels.astype(np.int32)))

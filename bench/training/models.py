@@ -227,3 +227,48 @@ def graph(params: Params, atoms: jax.Array) -> jax.Array:
         heard = (filters * _dense(block["send"], x).reshape(batch, 1, count, -1)).sum(axis=2)
         x = x + _dense(block["mix"], jax.nn.silu(_dense(block["hear"], heard.reshape(x.shape))))
     return _dense(params["out"], x).reshape(batch, count, 1).sum(axis=1)
+
+
+def field(params: Params, points: jax.Array) -> jax.Array:
+    """A coordinate network of sines, whose first layer has high frequencies."""
+    x = jnp.sin(6 * _dense(params[0], points))
+    for layer in params[1:-1]:
+        x = jnp.sin(_dense(layer, x))
+    return _dense(params[-1], x)
+
+
+def init_forecaster(rng: np.random.Generator, width: int, depth: int) -> Params:
+    return {
+        "input": _layer(rng, 1, width),
+        "blocks": [_layer(rng, 2 * width, 2 * width) for _ in range(depth)],
+        "out": _layer(rng, width, 4),
+    }
+
+
+def forecaster(params: Params, series: jax.Array) -> jax.Array:
+    """Gated causal convolutions, each of which halves the length, with residual paths."""
+    x = _dense(params["input"], series.reshape(-1, 1))
+    for block in params["blocks"]:
+        signal, gate = jnp.split(_dense(block, x.reshape(len(x) // 2, -1)), 2, axis=1)
+        x = x[1::2] + jnp.tanh(signal) * jax.nn.sigmoid(gate)
+    return _dense(params["out"], x)
+
+
+def init_experts(
+    rng: np.random.Generator, features: int, experts: int, width: int, classes: int
+) -> Params:
+    each = [init_mlp(rng, (width, width, width)) for _ in range(experts)]
+    return {
+        "input": _layer(rng, features, width),
+        "gate": _layer(rng, width, experts),
+        "experts": jax.tree.map(lambda *layers: np.stack(layers), *each),
+        "out": _layer(rng, width, classes),
+    }
+
+
+def experts(params: Params, rows: jax.Array) -> jax.Array:
+    """A mixture of small networks, weighted by a softmax gate."""
+    x = _dense(params["input"], rows)
+    shares = jax.nn.softmax(_dense(params["gate"], x))
+    opinions = jax.vmap(relu_network, (0, None))(params["experts"], x)
+    return _dense(params["out"], jnp.einsum("ne,enw->nw", shares, opinions))

@@ -141,6 +141,33 @@ TASKS = {
         metric="loss",
         unseen=True,
     ),
+    "field": Task(
+        lambda _: data.distances(balls=24),
+        partial(models.init_mlp, widths=(3, 64, 64, 64, 1)),
+        models.field,
+        batch_size=256,
+        steps=2000,
+        metric="loss",
+        unseen=True,
+    ),
+    "forecast": Task(
+        lambda _: data.weather(length=16),
+        partial(models.init_forecaster, width=24, depth=4),
+        models.forecaster,
+        batch_size=64,
+        steps=1500,
+        metric="loss",
+        unseen=True,
+    ),
+    "experts": Task(
+        lambda _: data.regimes(features=24, kinds=8, classes=6),
+        partial(models.init_experts, features=24, experts=6, width=32, classes=6),
+        models.experts,
+        batch_size=128,
+        steps=1500,
+        metric="loss",
+        unseen=True,
+    ),
 }
 # The tasks of the lesser tables.
 SMALL = ("mlp-1000", "mlp-100", "cnn", "transformer", "regression")
