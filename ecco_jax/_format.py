@@ -4,7 +4,8 @@ A state that a user holds is made of the records here, and of no class that the 
 So files, Orbax, Flax and pickles see only these names, and any working class may be renamed, moved
 or reordered. To change a record is to change a format: raise its version, and add a migration to
 `_api/stored`. Records keep the names of the release that brought them in; search for `_format.Name`
-to find the class that is `stored_as` one, which says what its fields mean.
+to find the class that is `stored_as` one, which says what its fields mean. The outer records of the
+training methods are in `_api/stored/training_state.py`.
 """
 
 from collections import namedtuple
@@ -14,7 +15,9 @@ from typing import Any, TypeVar
 import jax
 
 STATE_VERSION = 2
-OPTIMISER_VERSION = 1
+# Of optimiser states. Version 2 changed only those of the training methods.
+SEARCH_VERSION = 1
+TRAINING_VERSION = 2
 
 # A field with a default is missing from the pickles of version 1.
 Relay = namedtuple("Relay", "stage monitor parts turn", defaults=[None])

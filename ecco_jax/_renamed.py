@@ -15,7 +15,11 @@ _CLASSES = {
     "_implicit": {"DenseState": "_format.Dense"},
     "_machine": {"Parts": "_format.Parts", "Run": "_format.Run"},
     "_objective": {"Point": "_format.Point"},
-    "_optax_minibatch": {"MinibatchState": "_optax.minibatch.MinibatchState"},
+    "_optax.minibatch": {
+        "KroneckerState": "_api.stored.training_state.PickledKroneckerState",
+        "MinibatchState": "_api.stored.training_state.PickledMinibatchState",
+    },
+    "_optax_minibatch": {"MinibatchState": "_api.stored.training_state.PickledMinibatchState"},
     "_optax_search": {"SearchState": "_optax.search.SearchState"},
     "_relay": {"RelayMemory": "_format.Relay"},
     "_secant": {"SecantState": "_format.Ring"},

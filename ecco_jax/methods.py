@@ -6,7 +6,8 @@
 -0.2000
 """
 
-from ecco_jax._optax.minibatch import kronecker, minibatch
+from ecco_jax._optax.kronecker import kronecker
+from ecco_jax._optax.minibatch import minibatch
 from ecco_jax._solvers.named import (
     auto,
     fe_gradient,

@@ -5,12 +5,13 @@ from functools import partial
 from pathlib import Path
 
 from bench.harness.common import hardware
-from bench.training import comparison, data, paper, race, robustness, timing
+from bench.training import comparison, data, paper, race, recipes, robustness, timing
 from bench.training.runner import Runner
 
 TABLES = {
     "compare": comparison.table,
     "race": race.table,
+    "recipes": recipes.table,
     "untuned": comparison.untuned_table,
     "scale": comparison.scale_table,
     "time": timing.table,

@@ -13,6 +13,9 @@ from bench.training.models import Params
 
 # The share of a run that the tuned peers warm up for.
 _WARM_UP = 0.05
+# The documented recipe for a run of known length: its tolerance, and the share that decays.
+_FINISHING_TOLERANCE = 0.4
+_DECAY = 0.4
 
 
 class Optimiser(NamedTuple):
@@ -29,6 +32,15 @@ class Optimiser(NamedTuple):
 
 def _ecco(factory: Callable[..., Any]) -> Callable[..., optax.GradientTransformation]:
     return lambda **settings: ecco.as_optax(factory(**settings))
+
+
+def _kronecker_with_decay(steps: float) -> optax.GradientTransformation:
+    """`optax.linear_schedule` cannot take a traced length, so it is given the share done."""
+    decay = optax.linear_schedule(1.0, 0.0, _DECAY, 1 - _DECAY)
+    return optax.chain(
+        ecco.as_optax(ecco.methods.kronecker(tolerance=_FINISHING_TOLERANCE)),
+        optax.scale_by_schedule(lambda count: decay(count / steps)),
+    )
 
 
 def _cosine(learning_rate: float, steps: float) -> optax.Schedule:
@@ -71,6 +83,7 @@ def _muon(ends: bool, learning_rate: float, steps: float) -> optax.GradientTrans
 
 OPTIMISERS = {
     "kronecker": Optimiser(_ecco(ecco.methods.kronecker), averaged=True),
+    "kronecker with decay": Optimiser(_kronecker_with_decay),
     "kronecker with the loss": Optimiser(_ecco(ecco.methods.kronecker), checked=True),
     "minibatch": Optimiser(_ecco(ecco.methods.minibatch)),
     "minibatch with the loss": Optimiser(_ecco(ecco.methods.minibatch), checked=True),

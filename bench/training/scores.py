@@ -33,8 +33,9 @@ def _mean_and_spread(runs: list[Record]) -> tuple[float, float]:
 
 
 def label(task: str) -> str:
-    """The task's name, with the kind of its score."""
-    return f"{task} ({'%' if TASKS[task].metric == 'accuracy' else 'loss'})"
+    """The task's name, with the kind of its score, and a dagger if nothing was tuned on it."""
+    name = f"{task}†" if TASKS[task].unseen else task
+    return f"{name} ({'%' if TASKS[task].metric == 'accuracy' else 'loss'})"
 
 
 def summary(runs: list[Record]) -> str:

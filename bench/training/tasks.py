@@ -130,7 +130,6 @@ TASKS = {
         batch_size=128,
         steps=1000,
         metric="loss",
-        unseen=True,
     ),
     "graph": Task(
         lambda _: data.clusters(atoms=8, kinds=3),
@@ -139,7 +138,6 @@ TASKS = {
         batch_size=32,
         steps=1000,
         metric="loss",
-        unseen=True,
     ),
     "field": Task(
         lambda _: data.distances(balls=24),

@@ -1,11 +1,11 @@
-"""The control, integrator and stepper of `minibatch`, the method for noisy losses.
+"""The control and stepper of `minibatch`, the method for noisy losses.
 
-In the usual terms they are RMSProp's scaling, schedule-free averaging of the iterates, and an
-adaptive learning rate Δt. Unlike the parts of `minimize`, they are given a gradient and evaluate
-nothing, since the gradient at the end of a step arrives with the next batch.
+In the usual terms they are RMSProp's scaling and an adaptive learning rate Δt. Unlike the parts of
+`minimize`, they are given a gradient and evaluate nothing, since the gradient at the end of a step
+arrives with the next batch.
 
 Here g is the gradient and Z the capacitors, that is, the preconditioner. The "power" is gᵀZ⁻¹g,
-the rate at which a step along -Z⁻¹g lowers the loss. docs/training.md gives the formulas.
+the rate at which a step along -Z⁻¹g lowers the loss. docs/training.md has an overview.
 """
 
 import dataclasses
@@ -53,6 +53,9 @@ _REMAINING_SLOPE = 0.1
 # Each time that the first step is found too long, it and Δt are multiplied by this.
 BACKTRACK_FACTOR = 0.25
 
+# So many steps are assumed to be taken as proposed. The first has no move before it to go by, and
+# the second tests the first's length.
+ASSUMED_STEPS = 2
 # The error estimate is averaged over this many times fewer steps than the iterates are, so that it
 # lags less.
 _ERROR_SPEEDUP = 4
@@ -115,16 +118,91 @@ def root_mean_square(x: PyTree) -> Array:
     return jnp.sqrt(dot(x, x) / float(max(optax.tree.size(x), 1)))
 
 
+def effect(share: Array) -> Array:
+    """The weight in the energy balance of an entry that takes this `share` of its steps.
+
+    A small move against the steps is a projection or a decay pushing back, and counts for almost
+    nothing. Steps that are all reversed, to climb, must still count.
+    """
+    return jnp.maximum(share, share**2)
+
+
+def _largest_entry(dtype: jnp.dtype) -> float:
+    """A bound on entries that keeps their squares finite."""
+    return float(jnp.finfo(dtype).max) ** 0.5 / 2
+
+
 def _outlier_bound(statistics: StepStatistics) -> Array:
     power = jnp.maximum(statistics.power, statistics.mean_power)
-    largest = float(jnp.finfo(power.dtype).max) ** 0.5 / 2  # so that its square is finite
+    largest = _largest_entry(power.dtype)
     return where(power > 0, jnp.minimum(_OUTLIER_FACTOR * power, largest), largest)
 
 
-def clip_outliers(grad: PyTree, statistics: StepStatistics) -> PyTree:
-    """`grad`, with each entry limited to a multiple of the usual power."""
+def clip_for_squaring(grad: PyTree) -> PyTree:
+    largest = _largest_entry(dtype_of(grad))
+    return jax.tree.map(lambda g: jnp.clip(g, -largest, largest), grad)
+
+
+def clip_outliers(grad: PyTree, taken: PyTree, statistics: StepStatistics) -> PyTree:
+    """`grad`, with any entry limited that is far above the usual power.
+
+    That power is weighed by the `effect` of the share that is `taken`, so the entries are too.
+    """
     bound = _outlier_bound(statistics)
-    return jax.tree.map(lambda g: jnp.clip(g, -bound, bound), grad)
+
+    def leaf(g: Array, share: Array) -> Array:
+        return where(effect(share) * jnp.abs(g) > bound, jnp.copysign(bound, g), g)
+
+    return clip_for_squaring(jax.tree.map(leaf, grad, taken))
+
+
+def _power_count(count: Array, power: Array, newest: Array) -> Array:
+    """The count for the means of the `power`, which is 1 if they must start again.
+
+    That of the `ASSUMED_STEPS` is too high if the steps turn out to be scaled down or frozen. It
+    would make the gradients seem to have faded, which slows the growth of Δt.
+    """
+    return where((count == ASSUMED_STEPS + 1) & (newest < _FADED_POWER * power), 1.0, count)
+
+
+class Flows(NamedTuple):
+    """The two sides of one step's energy balance, over Δt and Δt², in total or for each array.
+
+    Each entry counts by its `effect`.
+
+    Attributes:
+        slope: gᵀ(lead).
+        power: gᵀZ⁻¹g.
+    """
+
+    slope: Array
+    power: Array
+
+
+def estimate_error(
+    error: Array,
+    power: Array,
+    flows: Flows,
+    stepper: EnergyBalanceState,
+    count: Array,
+    weight: Array,
+) -> tuple[Array, Array]:
+    """The smoothed `error` and `power` of `EnergyBalance` after a step from `stepper`."""
+    newest = jnp.minimum(flows.power, _outlier_bound(stepper.statistics))
+    power = _running_mean(power, newest, _power_count(count, power, newest), _POWER_WEIGHT)
+    sample = 2 * clip(_safe_divide(flows.slope / stepper.time_step, power), -1 / weight, 1 / weight)
+    return error + jnp.minimum(_ERROR_SPEEDUP * weight, 1) * (sample - error), power
+
+
+def growth_exponent(error: Array, tolerance: Scalar) -> Array:
+    """The power of the step count that Δt should change like, at this error."""
+    exponent = (tolerance - error) / (1 + jnp.maximum(-error, 0) / _MAX_GROWTH_EXPONENT)
+    return jnp.maximum(exponent, _MIN_GROWTH_EXPONENT)
+
+
+def growth_factor(exponent: Array, count: Array) -> Array:
+    """The change in step `count` of something that grows like this power of the step count."""
+    return jnp.exp(exponent / (count + _COUNT_OFFSET))
 
 
 class TrainingControl(Protocol):
@@ -182,48 +260,6 @@ class RootMeanSquare:
 
 
 @pytree_class
-class AveragedEuler:
-    """The integrator: forward Euler steps with schedule-free averaging (Defazio et al., 2024).
-
-    A fast iterate takes the steps, and a weighted Polyak average follows it. The parameters, where
-    the gradients are taken, lie between the two.
-
-    The state is the "lead": the fast iterate less the average. Unlike a position, that difference
-    stays valid when other optax transformations change the parameters too.
-
-    Attributes:
-        window: The average covers about the last 1/`window` of the steps taken.
-        interpolation: The parameters are the average plus this fraction of the lead.
-    """
-
-    window: int = dataclasses.field(default=4, metadata=STATIC)
-    interpolation: float = dataclasses.field(default=0.1, metadata=STATIC)
-
-    def newest_weight(self, count: Array) -> Array:
-        """The weight of the fast iterate in the average, at step `count`."""
-        return self.window / (count + self.window)
-
-    def init(self, x: PyTree) -> PyTree:
-        return optax.tree.zeros_like(x)
-
-    def update(self, lead: PyTree, direction: PyTree, time_step: Array, count: Array) -> PyTree:
-        """The lead once the fast iterate has stepped along -`direction` and been averaged in."""
-        stepped = optax.tree.add_scale(lead, -time_step, direction)
-        return optax.tree.scale(1 - self.newest_weight(count), stepped)
-
-    def step(self, lead: PyTree, direction: PyTree, time_step: Array, count: Array) -> PyTree:
-        """The change of the parameters. It takes the new `lead`, so XLA need not keep the old."""
-        direction_weight = self.interpolation * time_step
-        lead_weight = (1 - self.interpolation) * self.window / count
-        return jax.tree.map(lambda u, d: lead_weight * u - direction_weight * d, lead, direction)
-
-    def backtrack(self, lead: PyTree) -> PyTree:
-        """The change of the parameters that shortens the first step. `lead` is already short."""
-        factor = (1 - 1 / BACKTRACK_FACTOR) * (self.window + self.interpolation)
-        return optax.tree.scale(factor, lead)
-
-
-@pytree_class
 class EnergyBalance:
     """The stepper: it adapts Δt so that an error estimate stays near `tolerance`.
 
@@ -258,8 +294,7 @@ class EnergyBalance:
     def update(
         self,
         state: EnergyBalanceState,
-        power: Array,
-        grad_dot_lead: Array,
+        flows: Flows,
         count: Array,
         weight: Array,
         checked: bool,
@@ -270,11 +305,9 @@ class EnergyBalance:
         also tested against the loss, by `check_step`.
         """
         time_step, error, statistics = state
-        power = jnp.minimum(power, _outlier_bound(statistics))
-        recent = _running_mean(statistics.power, power, count, _POWER_WEIGHT)
-        mean = _running_mean(statistics.mean_power, recent, count, 0)
-        sample = 2 * clip(_safe_divide(grad_dot_lead / time_step, recent), -1 / weight, 1 / weight)
-        error = error + jnp.minimum(_ERROR_SPEEDUP * weight, 1) * (sample - error)
+        error, recent = estimate_error(error, statistics.power, flows, state, count, weight)
+        power_count = _power_count(count, statistics.power, flows.power)
+        mean = _running_mean(statistics.mean_power, recent, power_count, 0)
 
         tolerance = self.tolerance
         if checked:
@@ -283,13 +316,11 @@ class EnergyBalance:
             highest = _MAX_CHECKED_TOLERANCE * tolerance
             tolerance = clip(_CHECKED_GAIN * (tolerance - nonlinearity), 0.0, highest)
 
-        # Δt changes like this power of the step count.
-        exponent = (tolerance - error) / (1 + jnp.maximum(-error, 0) / _MAX_GROWTH_EXPONENT)
-        exponent = jnp.maximum(exponent, _MIN_GROWTH_EXPONENT)
+        exponent = growth_exponent(error, tolerance)
         # Once the gradients fade, as when the data are fitted, Δt grows more slowly.
         fade = jnp.minimum(_safe_divide(recent, mean), 1)
         exponent = jnp.where(exponent > 0, exponent * fade, exponent)
-        time_step = time_step * jnp.exp(self.speed * exponent / (count + _COUNT_OFFSET))
+        time_step = time_step * growth_factor(self.speed * exponent, count)
         return EnergyBalanceState(
             time_step=clip(time_step, *_TIME_STEP_RANGE),
             error=error,

@@ -9,7 +9,7 @@ from jax import Array
 
 from ecco_jax._api.request import in_dtype
 from ecco_jax._api.sensitivity import zero_tangent
-from ecco_jax._format import OPTIMISER_VERSION, from_records, to_records
+from ecco_jax._format import SEARCH_VERSION, from_records, to_records
 from ecco_jax._machine import run as machine
 from ecco_jax._machine.run import Run
 from ecco_jax._machine.status import Status
@@ -187,6 +187,7 @@ class OnBatches:
     """The `Trainer` of a `method` of `minimize`."""
 
     state_type: ClassVar = SearchState
+    version: ClassVar = SEARCH_VERSION
 
     method: Assembly
 
@@ -201,7 +202,7 @@ class OnBatches:
 
         layout = Layout(params)
         return SearchState(
-            version=jnp.int32(OPTIMISER_VERSION),
+            version=jnp.int32(self.version),
             steps=jnp.int32(0),
             time_step=jnp.zeros((), layout.dtype),
             error=jnp.zeros((), layout.dtype),

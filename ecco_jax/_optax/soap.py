@@ -2,7 +2,7 @@
 
 For a matrix with gradient G, those are the eigenbases of the running means of GGᵀ and GᵀG. The
 means are the Kronecker factors of Shampoo (Gupta et al., 2018), and a diagonal scaling in their
-eigenbases is the idea of SOAP (Vyas et al., 2024). docs/training.md gives the formulas.
+eigenbases is the idea of SOAP (Vyas et al., 2024).
 """
 
 import dataclasses
@@ -21,7 +21,7 @@ from ecco_jax._optax.matrices import Matrices
 from ecco_jax._optax.minibatch_parts import (
     EnergyBalanceState,
     RootMeanSquare,
-    clip_outliers,
+    clip_for_squaring,
     root_mean_square,
 )
 
@@ -175,7 +175,7 @@ class Soap:
 
         # Rotate the gradient into the bases, and update its mean square there.
         stacks = list(map(bases.to_bases, state.frames, matrices.gather(grad)))
-        rotated = clip_outliers(matrices.scatter(stacks, grad), stepper.statistics)
+        rotated = clip_for_squaring(matrices.scatter(stacks, grad))
         count = steps.astype(dtype_of(grad))
         mean_square = diagonal.update(state.mean_square, rotated, stepper, count, weight)
         mean_square = jax.lax.stop_gradient(select(usable, mean_square, state.mean_square))

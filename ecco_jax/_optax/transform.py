@@ -8,17 +8,18 @@ import optax
 from jax.tree_util import KeyPath, keystr
 
 from ecco_jax._api.request import in_dtype
-from ecco_jax._format import OPTIMISER_VERSION
+from ecco_jax._api.stored.training_state import TrainingState
 from ecco_jax._numerics.tree import PyTree
 from ecco_jax._optax.batch import batch_loss
+from ecco_jax._optax.kronecker import kronecker
 from ecco_jax._optax.leaves import TrainedLeaves, trainable
-from ecco_jax._optax.minibatch import TrainingState, kronecker, minibatch
+from ecco_jax._optax.minibatch import minibatch
 from ecco_jax._optax.outline import Outline
 from ecco_jax._optax.search import OnBatches
 from ecco_jax._problem.layout import Layout, working_dtype
 from ecco_jax._problem.partition import is_array
 from ecco_jax._solvers.settings import look_up
-from ecco_jax._solvers.solver import Solver
+from ecco_jax._solvers.solver import Solver, Trainer
 from ecco_jax._unstable.tracing import is_optax_placeholder, is_tracer
 
 
@@ -30,7 +31,9 @@ def as_optax(method: str | Solver = "minibatch") -> optax.GradientTransformation
     of `minimize` need `value_fn` unless their steps are fixed, and take one accepted step in each
     update. Other keywords go to `value_fn` if it has parameters of those names.
 
-    `"kronecker"` is called as the default is. It trains networks in fewer, costlier steps.
+    `"kronecker"` is called as the default is. It trains networks in fewer, costlier steps. Both
+    learn from the moves that `params` really make, so a later member of a chain may freeze, clip,
+    project, decay or scale their updates.
 
     The state has the fields `time_step` and `error`, for logging. An update with a non-finite
     gradient or loss changes neither the parameters nor the state, unless it follows a first step
@@ -78,7 +81,7 @@ def as_optax(method: str | Solver = "minibatch") -> optax.GradientTransformation
     ) -> tuple[PyTree, PyTree]:
         if not isinstance(state, trainer.state_type) and not optax.tree.size(trainable(updates)):
             return updates, state  # nothing to train, so init gave an EmptyState
-        _check_state(state, trainer.state_type)
+        _check_state(state, trainer)
         trained = TrainedLeaves(trainer.vector(state), updates, params)
         updates = trained.take("grads", updates)
         params = None if params is None else trained.take("params", params)
@@ -89,30 +92,29 @@ def as_optax(method: str | Solver = "minibatch") -> optax.GradientTransformation
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _check_state(state: Any, expected: type) -> None:
-    if not isinstance(state, expected):
+def _check_state(state: Any, trainer: Trainer) -> None:
+    if not isinstance(state, trainer.state_type):
         raise TypeError(
-            f"state must come from this optimiser's init or update, and be a {expected.__name__}; "
-            f"got a {type(state).__name__}. Restore a checkpoint with opt.init(params) as its "
-            "target."
+            "state must come from this optimiser's init or update, and be a "
+            f"{trainer.state_type.__name__}; got a {type(state).__name__}. Restore a checkpoint "
+            "with opt.init(params) as its target, or pass it to ecco_jax.migrate."
         )
     version = cast(Any, state).version
-    if not is_tracer(version) and (version != OPTIMISER_VERSION).any():
+    if not is_tracer(version) and (version > trainer.version).any():
         raise ValueError(
-            f"This state has format {version}, and this ecco_jax reads format {OPTIMISER_VERSION}."
+            f"This state has format {version}, and this ecco_jax reads up to {trainer.version}."
         )
 
 
-# For each kind of state, the fraction of its `lead` by which the parameters exceed the average.
-_INTERPOLATION = {m.state_type: m.integrator.interpolation for m in (minibatch(), kronecker())}
+_INTEGRATORS = {m.state_type: m.integrator for m in (minibatch(), kronecker())}
 
 
 def averaged_params(state: PyTree, params: PyTree) -> PyTree:
     """A less noisy copy of `params`, to evaluate or to ship. Go on training `params` themselves.
 
     `minibatch` and `kronecker` keep the parameters a little ahead of a weighted Polyak average of
-    their iterates. This is that average. It is wrong if a later member of an `optax.chain` rescales
-    the updates.
+    their iterates. This is that average. It follows the parameters that `update` was given, so it
+    allows for whatever else changed them.
 
     Args:
         state: The state of `as_optax()` or `as_optax("kronecker")`, or a tree that holds some, such
@@ -133,23 +135,28 @@ def averaged_params(state: PyTree, params: PyTree) -> PyTree:
             "other method keeps an average. Call averaged_params(state, params)."
         )
     for each in found:
-        params = _subtract_lead(each, params)
+        params = _average_into(each, params)
     return params
 
 
-def _subtract_lead(state: TrainingState, params: PyTree) -> PyTree:
+def _average_into(state: TrainingState, params: PyTree) -> PyTree:
     """Leaves are matched by their paths, since Flax NNX wraps a state's leaves in other classes."""
-    leads = dict(jax.tree.leaves_with_path(state.lead))
+    leads, averages = (dict(jax.tree.leaves_with_path(t)) for t in (state.lead, state.average))
+    # Flax NNX wraps the scalars too.
+    steps, tracked = jax.tree.leaves((state.steps, state.tracked))
 
     def average(path: KeyPath, leaf: PyTree) -> PyTree:
         if path not in leads:
             return leaf
-        lead = leads.pop(path)
+        own = state._replace(
+            lead=leads.pop(path), average=averages[path], steps=steps, tracked=tracked
+        )
         layout = Layout(leaf)
         x = layout.to_working(leaf)
-        if x.shape != lead.shape:
+        if x.shape != own.lead.shape:
             raise _mismatch(path, "has another shape")
-        return layout.to_user(x - _INTERPOLATION[type(state)] * lead)
+        _, average = _INTEGRATORS[type(state)].observe(x, own)
+        return layout.to_user(average)
 
     params = jax.tree.map_with_path(average, params)
     if leads:

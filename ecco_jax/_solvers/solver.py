@@ -38,6 +38,10 @@ class Trainer(Protocol):
     def state_type(self) -> type:
         """The class of its states, which have the fields `version`, `time_step` and `error`."""
 
+    @property
+    def version(self) -> int:
+        """The format of the states that it makes."""
+
     def init(self, params: PyTree) -> Any:
         """The state before any update."""
 

@@ -1,4 +1,4 @@
-"""Writes the stored states that test_checkpoint.py opens: python -m tests.data.make_states
+"""Writes the stored states that the tests open: python -m tests.data.make_states
 
 Run it for each new format version or case. It never rewrites a file.
 """
@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import ecco_jax as ecco
-from ecco_jax._format import STATE_VERSION
+from ecco_jax._format import STATE_VERSION, TRAINING_VERSION
 from tests.constrained.cases import HS71, HS71_START, hs71
+from tests.optax.stored_runs import TRAINING_METHODS, start, ten_steps
 
 STEPS = 3
 # The number of variables and the method.
@@ -76,6 +77,16 @@ def advanced(fun, size, method):
     return state
 
 
+def write_training_states(path):
+    """After 10 steps. The pickle also has the parameters after 20."""
+    from flax import serialization
+
+    runs = {method: ten_steps(method, start(method), 0) for method in TRAINING_METHODS}
+    path.with_suffix(".msgpack").write_bytes(serialization.to_bytes(runs))
+    pairs = {method: (run, ten_steps(method, run, 10)[0]) for method, run in runs.items()}
+    path.write_bytes(pickle.dumps(jax.device_get(pairs)))
+
+
 def main():
     jax.config.update("jax_enable_x64", True)
     folder = Path(__file__).parent
@@ -95,6 +106,9 @@ def main():
             state, _ = ecco.step(hs71, state, **HS71)
         ecco.save(path, state)
         path.with_suffix(".pickle").write_bytes(pickle.dumps(jax.device_get(state)))
+        print(path.name)
+    if not (path := folder / f"optax_states_v{TRAINING_VERSION}.pickle").exists():
+        write_training_states(path)
         print(path.name)
 
 

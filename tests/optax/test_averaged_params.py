@@ -34,8 +34,9 @@ def average_of(path, start, window, share):
 @pytest.mark.parametrize(
     ("method", "window", "share"), [("minibatch", 4, 0.1), ("kronecker", 6, 0.25)]
 )
-def test_it_is_a_running_average_of_the_parameters(method, window, share):
-    opt = optax.chain(optax.clip(1.0), ecco.as_optax(method))
+@pytest.mark.parametrize("after", [optax.identity(), optax.scale(0.3)], ids=["as given", "scaled"])
+def test_it_is_a_running_average_of_the_parameters(method, window, share, after):
+    opt = optax.chain(optax.clip(1.0), ecco.as_optax(method), after)
     (params, state), path = train(opt, np.ones((2, 3)), NOISE)
     average = jax.jit(ecco.averaged_params)(state, params)
     np.testing.assert_allclose(average, average_of(path, 1.0, window, share), rtol=1e-12)

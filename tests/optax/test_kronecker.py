@@ -115,7 +115,7 @@ def test_how_arrays_are_seen(shape, members, size, coupled):
     assert (view.members, view.size, view.coupled) == (members, size, coupled)
     state = jax.eval_shape(ecco.as_optax("kronecker").init, jax.ShapeDtypeStruct(shape, "f4"))
     floats = sum(leaf.size for leaf in jax.tree.leaves(state))
-    assert floats <= 4 * np.prod(shape) + 2 * 256**2 * members + 10
+    assert floats <= 5 * np.prod(shape) + 2 * 256**2 * members + 14
 
 
 @pytest.mark.parametrize("shape", [(), (7,), (1, 1), (300, 1), (0, 3), (1031, 2000)])
@@ -141,10 +141,37 @@ def test_steps_grow_as_the_root_of_the_first_weights_size_within_bounds():
     np.testing.assert_allclose(lengths / lengths[-1], [0.5, 0.5, 0.5, 0.7, 1, 1], rtol=1e-5)
 
 
-def test_stacked_layers_train_as_separate_ones_do():
+def test_stacked_layers_train_as_separate_ones_do_if_those_share_a_time_step():
+    opt = ecco.as_optax("kronecker")
+
+    def step(state, grads):
+        updates, state = opt.update(grads, state)
+        return state._replace(array_steps=state.array_steps.at[0].set(1)), updates
+
+    @jax.jit
+    def moved(stream):
+        start = jax.tree.map(lambda each: jnp.zeros_like(each[0]), stream)
+        return jnp.asarray(jax.lax.scan(step, opt.init(start), stream)[1])
+
     stream = normal(40, 3, 5, 8).astype(float) * np.array([1, 1e-2, 30])[None, :, None, None]
-    stacked, (separate, _) = follow(stream)[0], follow(list(stream.swapaxes(0, 1)))
-    np.testing.assert_allclose(stacked, np.stack(separate), rtol=1e-7)
+    stacked, separate = moved(stream).sum(0), moved(list(stream.swapaxes(0, 1))).sum(1)
+    np.testing.assert_allclose(stacked, separate, rtol=1e-7)
+
+
+def test_a_stiff_array_does_not_hold_back_one_with_far_to_go():
+    """Together in one array, the same entries share the Δt at which the stiff ones oscillate."""
+
+    def loss(x, noise):
+        stiff, far = x
+        return 1e4 * jnp.sum((stiff - 0.01) ** 2) + jnp.sum((far - 10 + noise) ** 2) / 1e4
+
+    start, noise = np.zeros((2, 300), np.float32), normal(1000, 300)
+    apart = train("kronecker", loss, list(start), noise)[0]
+    joined = lambda x, noise: loss(x.reshape(2, -1), noise)
+    together = train("kronecker", joined, start.ravel(), noise)[0].reshape(2, -1)
+    np.testing.assert_allclose(apart[0], 0.01, rtol=0.05)
+    np.testing.assert_allclose(apart[1], 10, rtol=0.05)
+    assert together[1].max() < 5
 
 
 @pytest.mark.parametrize("rows", [40, 300], ids=["coupled", "too long"])

@@ -1,6 +1,7 @@
 """Saving and loading a `State`, and migrating one from an older format or another choice of steps.
 
-This folder works on the stored records of `_format`, which keep the names that files have for them:
+`training_state` and `optimiser` do the same for the states of `as_optax`. The rest of this folder
+works on the stored records of `_format`, which keep the names that files have for them:
 
     Relay               `ScheduleState`, the solver's whole memory
     Ledger              `Progress`, the progress window within its `Monitor`

@@ -2,20 +2,22 @@
 
 import json
 import os
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ecco_jax._api.stepping import State
-from ecco_jax._api.stored import archive, migration
+from ecco_jax._api.stored import archive, migration, optimiser, training_state
 from ecco_jax._format import STATE_VERSION
 from ecco_jax._numerics.tree import PyTree
 from ecco_jax._unstable.tracing import is_tracer
 
 _HEADER = "header"
 _FORMAT = "ecco_jax.State"
+
+_Like = TypeVar("_Like")
 
 
 def save(path: str | os.PathLike[str], state: State) -> None:
@@ -66,12 +68,13 @@ def load(path: str | os.PathLike[str], like: State) -> State:
     return _assemble(str(path), dtypes, arrays, like)
 
 
-def migrate(stored: PyTree, like: State) -> State:
+def migrate(stored: PyTree, like: _Like) -> _Like:
     """A state of today's format from one that Orbax or your own code stored, in any release.
 
     Args:
-        stored: What Orbax restores when it is given no target, or the list of a state's leaves.
-        like: As for `load`.
+        stored: What Orbax or Flax restores when it is given no target, or the list of its leaves.
+        like: As for `load`. Or a new state of `as_optax`, or any tree that holds some, such as
+            `(params, opt.init(params))`.
 
     Raises:
         ValueError: `stored` is not a state, is from a newer version, or does not fit `like`.
@@ -82,18 +85,46 @@ def migrate(stored: PyTree, like: State) -> State:
     >>> print(ecco.migrate(jax.tree.leaves(state), like=ecco.init(fun, 0.0)).nit)
     1
     """
-    _check_is_state("like", like)
-    wanted = migration.key_paths(like)
-    leaves = migration.recover_key_paths(stored, like)
+    if optimiser.states_in(like):
+        return _migrate_optimiser(stored, like)
+    state = cast(State, like)
+    _check_is_state("like", state)
+    leaves = migration.recover_key_paths(stored, state)
     if (version := int(np.max(leaves[".version"], initial=1))) > STATE_VERSION:
         raise _too_new("The state", version)
+    return cast(_Like, _assemble("The state", *_as_file(leaves, migration.key_paths(state)), state))
+
+
+def _migrate_optimiser(stored: PyTree, like: PyTree) -> PyTree:
+    template, leaves = optimiser.match(stored, like)
+    wanted = migration.key_paths(template)
+    # A Python number, such as a new `TrainState`'s step, stands for whatever was stored.
+    plain = (key for key, leaf in wanted.items() if not hasattr(leaf, "dtype"))
+    numbers = {key: leaves.pop(key, wanted[key]) for key in plain}
+    expected = {key: leaf for key, leaf in wanted.items() if key not in numbers}
+    dtypes, arrays = _as_file(leaves, expected)
+    if difference := _difference({key: (dtypes[key], arrays[key]) for key in arrays}, expected):
+        raise ValueError(
+            "The state was saved for other parameters or another optimiser, or by a newer "
+            f"ecco_jax. {difference}"
+        )
+    leaves = numbers | {key: _to_jax(arrays[key], leaf) for key, leaf in expected.items()}
+    tree = jax.tree.unflatten(jax.tree.structure(template), [leaves[key] for key in wanted])
+    return training_state.map_states(training_state.upgraded, tree)
+
+
+def _as_file(
+    leaves: dict[str, Any], wanted: dict[str, Any]
+) -> tuple[dict[str, str], dict[str, np.ndarray]]:
+    """The dtypes and arrays that a file of these `leaves` would hold."""
     dtypes, arrays = {}, {}
     for key, leaf in leaves.items():
+        leaf = leaf if hasattr(leaf, "dtype") else np.asarray(leaf)
         # `np.savez` stores bfloat16 as raw bytes, of a void dtype.
         is_raw = key in wanted and leaf.dtype == np.dtype(f"V{wanted[key].dtype.itemsize}")
         leaf = leaf.view(wanted[key].dtype) if is_raw else leaf
         dtypes[key], arrays[key] = str(leaf.dtype), _to_numpy(key, leaf)
-    return _assemble("The state", dtypes, arrays, like)
+    return dtypes, arrays
 
 
 def _assemble(

@@ -142,9 +142,9 @@ def recover_key_paths(stored: PyTree, like: PyTree) -> dict[str, Any]:
     if not np.issubdtype(version.dtype, np.integer):
         raise ValueError("stored has no version, so it is not a State. Pass only that part of it.")
     if isinstance(stored, Mapping):
-        return _match_by_path(stored, [*_version_1_templates(like), like])
+        return match_by_path(stored, [*_version_1_templates(like), like])
     templates = _version_1_templates(like) if np.all(version == 1) else [like]
-    return _match_by_count(jax.tree.leaves(stored), templates)
+    return match_by_count(jax.tree.leaves(stored), templates)
 
 
 def _version_1_templates(like: PyTree) -> list[PyTree]:
@@ -173,7 +173,7 @@ def _version_1_templates(like: PyTree) -> list[PyTree]:
     return list(map(with_schedule, schedules))
 
 
-def _match_by_path(stored: PyTree, templates: list[PyTree]) -> dict[str, Any]:
+def match_by_path(stored: PyTree, templates: list[PyTree]) -> dict[str, Any]:
     """Orbax keeps each component of a path, but not whether it was a field, a key or an index."""
 
     def components(path: jax.tree_util.KeyPath) -> tuple[str, ...]:
@@ -188,7 +188,7 @@ def _match_by_path(stored: PyTree, templates: list[PyTree]) -> dict[str, Any]:
     return {name(components(path)): leaf for path, leaf in jax.tree.leaves_with_path(stored)}
 
 
-def _match_by_count(leaves: list[Any], templates: list[PyTree]) -> dict[str, Any]:
+def match_by_count(leaves: list[Any], templates: list[PyTree]) -> dict[str, Any]:
     """Name the `leaves` after the first template that has as many."""
     choices = list(map(key_paths, templates))
     for keys in choices:
