@@ -136,6 +136,22 @@ def test_a_migrated_state_gives_the_average_that_it_had(method):
     np.testing.assert_allclose(ecco.averaged_params(state, params)["w"], expected, rtol=1e-12)
 
 
+def test_the_state_of_an_nnx_optimiser_is_migrated(nnx):
+    """`nnx.state` turns the optimiser's tuples into dictionaries."""
+    model = nnx.Linear(2, 3, rngs=nnx.Rngs(0))
+    optimiser = nnx.Optimizer(model, ecco.as_optax("kronecker"), wrt=nnx.Param)
+    like = nnx.state(optimiser)
+    stored = jax.tree.map(np.array, nnx.to_pure_dict(like))
+    for field in "average", "tracked", "array_steps":
+        del stored["opt_state"][field]
+    stored["opt_state"] |= {"version": np.int32(1), "steps": np.int32(7)}
+    stored = jax.tree.map(lambda leaf: {"value": leaf}, stored)
+    first = optimiser.opt_state.array_steps[...]
+    nnx.update(optimiser, ecco.migrate(stored, like))
+    assert (optimiser.opt_state.version[...], optimiser.opt_state.steps[...]) == (2, 7)
+    np.testing.assert_array_equal(optimiser.opt_state.array_steps[...], first)
+
+
 def test_a_batch_of_runs_is_migrated_member_by_member():
     leaves, like = list(stored_leaves("kronecker").values()), start("kronecker")
     twice = lambda tree: jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), tree)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ecco_jax._api.stepping import State
-from ecco_jax._api.stored import archive, migration, optimiser, training_state
+from ecco_jax._api.stored import archive, migration, optimiser
 from ecco_jax._format import STATE_VERSION
 from ecco_jax._numerics.tree import PyTree
 from ecco_jax._unstable.tracing import is_tracer
@@ -85,7 +85,7 @@ def migrate(stored: PyTree, like: _Like) -> _Like:
     >>> print(ecco.migrate(jax.tree.leaves(state), like=ecco.init(fun, 0.0)).nit)
     1
     """
-    if optimiser.states_in(like):
+    if not isinstance(like, State) and optimiser.holds_state(like):
         return _migrate_optimiser(stored, like)
     state = cast(State, like)
     _check_is_state("like", state)
@@ -96,8 +96,7 @@ def migrate(stored: PyTree, like: _Like) -> _Like:
 
 
 def _migrate_optimiser(stored: PyTree, like: PyTree) -> PyTree:
-    template, leaves = optimiser.match(stored, like)
-    wanted = migration.key_paths(template)
+    leaves, wanted = optimiser.upgraded(stored, like), migration.key_paths(like)
     # A Python number, such as a new `TrainState`'s step, stands for whatever was stored.
     plain = (key for key, leaf in wanted.items() if not hasattr(leaf, "dtype"))
     numbers = {key: leaves.pop(key, wanted[key]) for key in plain}
@@ -109,8 +108,7 @@ def _migrate_optimiser(stored: PyTree, like: PyTree) -> PyTree:
             f"ecco_jax. {difference}"
         )
     leaves = numbers | {key: _to_jax(arrays[key], leaf) for key, leaf in expected.items()}
-    tree = jax.tree.unflatten(jax.tree.structure(template), [leaves[key] for key in wanted])
-    return training_state.map_states(training_state.upgraded, tree)
+    return jax.tree.unflatten(jax.tree.structure(like), [leaves[key] for key in wanted])
 
 
 def _as_file(

@@ -144,7 +144,7 @@ def recover_key_paths(stored: PyTree, like: PyTree) -> dict[str, Any]:
     if isinstance(stored, Mapping):
         return match_by_path(stored, [*_version_1_templates(like), like])
     templates = _version_1_templates(like) if np.all(version == 1) else [like]
-    return match_by_count(jax.tree.leaves(stored), templates)
+    return match_by_count(jax.tree.leaves(stored), [key_paths(each) for each in templates])
 
 
 def _version_1_templates(like: PyTree) -> list[PyTree]:
@@ -173,12 +173,12 @@ def _version_1_templates(like: PyTree) -> list[PyTree]:
     return list(map(with_schedule, schedules))
 
 
+def components(path: jax.tree_util.KeyPath) -> tuple[str, ...]:
+    return tuple(jax.tree_util.keystr((entry,), simple=True) for entry in path)
+
+
 def match_by_path(stored: PyTree, templates: list[PyTree]) -> dict[str, Any]:
     """Orbax keeps each component of a path, but not whether it was a field, a key or an index."""
-
-    def components(path: jax.tree_util.KeyPath) -> tuple[str, ...]:
-        return tuple(jax.tree_util.keystr((entry,), simple=True) for entry in path)
-
     paths = (path for template in templates for path, _ in jax.tree.leaves_with_path(template))
     known = {components(path): jax.tree_util.keystr(path) for path in paths}
 
@@ -188,9 +188,8 @@ def match_by_path(stored: PyTree, templates: list[PyTree]) -> dict[str, Any]:
     return {name(components(path)): leaf for path, leaf in jax.tree.leaves_with_path(stored)}
 
 
-def match_by_count(leaves: list[Any], templates: list[PyTree]) -> dict[str, Any]:
-    """Name the `leaves` after the first template that has as many."""
-    choices = list(map(key_paths, templates))
+def match_by_count(leaves: list[Any], choices: list[Collection[str]]) -> dict[str, Any]:
+    """Name the `leaves` after the first choice of key paths that has as many."""
     for keys in choices:
         if len(keys) == len(leaves):
             return dict(zip(keys, leaves, strict=True))

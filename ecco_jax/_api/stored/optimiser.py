@@ -1,28 +1,59 @@
-"""Matches a stored tree that holds optimiser states with the format that it was stored in."""
+"""Brings a stored tree that holds optimiser states up to date.
+
+The states are found by their fields' names, since Flax NNX turns them into dictionaries.
+"""
 
 from typing import Any
 
 import jax
+import numpy as np
 
-from ecco_jax._api.stored import migration, training_state
+from ecco_jax._api.stored import migration
+from ecco_jax._api.stored.training_state import ADDED_FIELDS, first_array_steps
+from ecco_jax._format import TRAINING_VERSION
 from ecco_jax._numerics.tree import PyTree
 
-
-def _is_state(node: object) -> bool:
-    return {"version", "time_step"} <= set(getattr(node, "_fields", ()))
-
-
-def states_in(tree: PyTree) -> list[Any]:
-    """The states of `as_optax` in `tree`, for any method."""
-    return list(filter(_is_state, jax.tree.leaves(tree, is_leaf=_is_state)))
+# Fields that show a node to be the state of any method of `as_optax`, or of a training method.
+_ANY_METHOD = {"version", "steps", "time_step"}
+_TRAINING = _ANY_METHOD | {"tracked"}
 
 
-def match(stored: PyTree, like: PyTree) -> tuple[PyTree, dict[str, Any]]:
-    """`like` in the format of `stored`, and the stored leaves by their key paths in it."""
-    templates = [like, training_state.map_states(training_state.as_version_1, like)]
+def _fields(tree: PyTree, marks: set[str]) -> dict[str, str]:
+    """For each leaf within a node that has all these `marks`, its field there, by its key path."""
+    paths = [path for path, _ in jax.tree.leaves_with_path(tree)]
+    names: dict[Any, set[str]] = {}
+    for path in paths:
+        for depth, name in enumerate(migration.components(path)):
+            names.setdefault(path[:depth], set()).add(name)
+    return {
+        jax.tree_util.keystr(path): name
+        for path in paths
+        for depth, name in enumerate(migration.components(path))
+        if marks <= names[path[:depth]]
+    }
+
+
+def holds_state(tree: PyTree) -> bool:
+    return bool(_fields(tree, _ANY_METHOD))
+
+
+def upgraded(stored: PyTree, like: PyTree) -> dict[str, Any]:
+    """The `stored` leaves, and those that their format lacked, by their key paths in `like`."""
+    wanted, fields = migration.key_paths(like), _fields(like, _TRAINING)
+    added = [key for key, field in fields.items() if field in ADDED_FIELDS]
     if isinstance(stored, list | tuple) and jax.tree_util.all_leaves(stored):
-        leaves = migration.match_by_count(list(stored), templates)
+        version_1 = [key for key in wanted if fields.get(key) not in ADDED_FIELDS]
+        leaves = migration.match_by_count(list(stored), [list(wanted), version_1])
     else:
-        leaves = migration.match_by_path(stored, templates)
-    nearest = min(templates, key=lambda each: len(migration.key_paths(each).keys() ^ leaves.keys()))
-    return nearest, leaves
+        leaves = migration.match_by_path(stored, [like])
+    if not leaves.keys().isdisjoint(added):
+        return leaves
+    for key, field in fields.items():
+        shape, dtype = wanted[key].shape, wanted[key].dtype
+        if field == "array_steps":
+            leaves[key] = first_array_steps(shape[:-2], shape[-1], dtype)
+        elif field in ADDED_FIELDS:
+            leaves[key] = np.zeros(shape, dtype)
+        elif field == "version" and np.all(leaves.get(key) == 1):
+            leaves[key] = np.full(shape, TRAINING_VERSION, dtype)
+    return leaves

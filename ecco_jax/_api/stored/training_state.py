@@ -1,6 +1,5 @@
 """The states of `minibatch` and `kronecker`, which are a stored format, and their migration."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -76,26 +75,17 @@ class ArraySteps(NamedTuple):
 
 
 TrainingState = MinibatchState | KroneckerState
+# The fields that version 1 lacked. All but `array_steps` start as zeros.
+ADDED_FIELDS = tuple(KroneckerState._field_defaults)
 
 
-def map_states(function: Callable[[TrainingState], Any], tree: PyTree) -> PyTree:
-    """`tree`, with `function` of each training state in it."""
-
-    def is_state(node: object) -> bool:
-        return isinstance(node, TrainingState)
-
-    return jax.tree.map(lambda n: function(n) if is_state(n) else n, tree, is_leaf=is_state)
-
-
-def as_version_1(state: TrainingState) -> TrainingState:
-    """`state`, without the arrays that version 1 lacked."""
-    return state._replace(**state._field_defaults)
+def first_array_steps(batch: tuple[int, ...], arrays: int, dtype: jnp.dtype) -> Array:
+    zeros = jnp.zeros((*batch, arrays), dtype)
+    return jnp.stack(ArraySteps(factor=zeros + 1, error=zeros, power=zeros), axis=-2)
 
 
 def upgraded(state: TrainingState) -> TrainingState:
-    """`state` in today's format. The new fields say that every step so far was taken."""
-    if state.tracked is not None:
-        return state
+    """A `state` of version 1 in today's format, as if every step so far had been taken."""
     # Each field is made by a map over another, since Flax NNX wraps the arrays in its own classes.
     state = state._replace(
         version=jax.tree.map(lambda old: jnp.full_like(old, TRAINING_VERSION), state.version),
@@ -104,12 +94,9 @@ def upgraded(state: TrainingState) -> TrainingState:
     )
     if isinstance(state, MinibatchState):
         return state
-
-    def array_steps(error: Array) -> Array:
-        zeros = jnp.zeros((*error.shape, len(jax.tree.leaves(state.lead))), error.dtype)
-        return jnp.stack(ArraySteps(factor=zeros + 1, error=zeros, power=zeros), axis=-2)
-
-    return state._replace(array_steps=jax.tree.map(array_steps, state.error))
+    arrays = len(jax.tree.leaves(state.lead))
+    first = jax.tree.map(lambda old: first_array_steps(old.shape, arrays, old.dtype), state.error)
+    return state._replace(array_steps=first)
 
 
 class PickledMinibatchState:
