@@ -12,6 +12,7 @@ from ecco_jax._api.stored import training_state
 from ecco_jax._api.stored.training_state import TrainingState
 from ecco_jax._format import TRAINING_VERSION, from_records, to_records
 from ecco_jax._machine.stopping import Limits
+from ecco_jax._numerics.devices import filled_like
 from ecco_jax._numerics.settings import check_range, pytree_class
 from ecco_jax._numerics.tree import PyTree, dot, select, where
 from ecco_jax._optax import rounding
@@ -182,7 +183,11 @@ def _propose(
         steps=steps,
     )
     direction, powers, capacitors = method.precondition(state, seen)
-    lead = integrator.update(state.lead, taken, direction, time_step, count)
+    average = select(usable, average, state.average)
+    # The average reads the old lead and parameters. Adding zeros made from it puts it before their
+    # updates, so that XLA need not copy them.
+    lead = optax.tree.add(state.lead, filled_like(average))
+    lead = integrator.update(lead, taken, direction, time_step, count)
     lead = select(usable, lead, optax.tree.scale(shrink, state.lead))
     step = integrator.step(lead, direction, time_step, count)
     step = select(usable, step, integrator.backtrack(lead))
@@ -192,7 +197,6 @@ def _propose(
         step, remainder = rounding.compensate(step, state.remainder, params)
     no_step = optax.tree.zeros_like(step), state.remainder
     step, remainder = select(usable | backtrack, (step, remainder), no_step)
-    average = select(usable, average, state.average)
     if params is not None:
         average = rounding.add(average, optax.tree.sub(state.remainder, remainder), params)
 
