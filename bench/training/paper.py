@@ -1,11 +1,7 @@
 """The paper's MNIST run: batch 1000, beside tuned Adam, SGD and RMSProp."""
 
-from pathlib import Path
-
-import numpy as np
-
-from bench.harness.common import RESULTS, Record, markdown_table, progress
-from bench.training.runner import CHUNK, Runner, Settings
+from bench.harness.common import markdown_table
+from bench.training.runner import Runner, Settings
 from bench.training.scores import runs_of, summary
 
 TASK = "mlp-1000"
@@ -20,22 +16,6 @@ _RATES = {
 }
 
 
-def _plot(runs: dict[str, Record], path: Path) -> None:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(7.5, 4), layout="constrained")
-    axes = figure.subplots()
-    for name, run in runs.items():
-        steps = CHUNK * np.arange(1, len(run["curve"]) + 1)
-        axes.loglog(steps, run["curve"], label=name, linewidth=1.3)
-    axes.set(xlabel="step", ylabel=f"training loss, mean of {CHUNK} batches")
-    axes.set_title("MNIST, 784-50-20-10, batch 1000")
-    axes.grid(alpha=0.3)
-    axes.legend(loc="lower left")
-    figure.savefig(path, dpi=110)
-    progress(f"wrote {path}")
-
-
 def table(runner: Runner, epochs: int = 40) -> str:
     chosen: dict[str, Settings] = {"fe_gradient": {}, "minibatch": {}, "kronecker": {}}
     for name, rates in _RATES.items():
@@ -43,7 +23,6 @@ def table(runner: Runner, epochs: int = 40) -> str:
         chosen[name] = runner.tuned(TASK, name, grid, range(1), runner.steps(TASK, _TUNING_STEPS))
     steps = runner.steps(TASK, epochs * _EPOCH)
     runs = {name: runner.run(TASK, name, chosen[name], steps=steps) for name in chosen}
-    _plot(runs, RESULTS / "training-loss.png")
     rows = [
         [
             name,
