@@ -157,9 +157,10 @@ def _propose(
     weight = integrator.newest_weight(count)
     grad = _like_lead(updates, state)
 
-    taken = optax.tree.ones_like(grad)
-    average = state.average
-    if params is not None:
+    if params is None:
+        # The average is unknown. Zeros made from the gradient keep its array sharded.
+        taken, average = optax.tree.ones_like(grad), filled_like(grad)
+    else:
         taken, average = integrator.observe(_like_lead(params, state), state)
     effective = jax.tree.map(lambda share, g: effect(share) * g, taken, grad)
 

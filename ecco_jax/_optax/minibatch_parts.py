@@ -139,7 +139,8 @@ def _outlier_bound(statistics: StepStatistics) -> Array:
 
 
 def clip_for_squaring(grad: PyTree) -> PyTree:
-    largest = _largest_entry(dtype_of(grad))
+    dtype = dtype_of(grad)
+    largest = jnp.asarray(_largest_entry(dtype), dtype)
     return jax.tree.map(lambda g: jnp.clip(g, -largest, largest), grad)
 
 

@@ -13,7 +13,7 @@ from bench.training import recipes
 from tests.optax.optax_fixtures import quick_compilation  # noqa: F401
 
 both_methods = pytest.mark.parametrize("method", ["minibatch", "kronecker"])
-SEEDS = range(1)
+SEEDS = range(3)
 adams_loss = functools.cache(recipes.adams_loss)
 
 
@@ -30,13 +30,19 @@ def default_jax():
     [
         "minibatch",
         "kronecker",
-        "minibatch with the loss",
+        pytest.param("minibatch with the loss", marks=pytest.mark.slow),
         pytest.param("kronecker with the loss", marks=pytest.mark.slow),
     ],
 )
 def test_each_recipe_ends_near_tuned_adam_under_it(name, recipe):
-    """One seed is noisier than the mean of three that `bench.training recipes` reports."""
-    assert recipes.mean_loss(name, recipe, SEEDS) < 1.2 * adams_loss(recipe, SEEDS)
+    """It must also end near our own run with the same intent put before the optimiser.
+
+    On a single seed, the best of Adam's rates can find a lower minimum by luck.
+    """
+    loss = recipes.mean_loss(name, recipe, SEEDS)
+    assert loss < 1.2 * adams_loss(recipe, SEEDS)
+    if recipes.RECIPES[recipe].before:
+        assert loss < 1.2 * recipes.mean_loss(name, recipe, SEEDS, first=True)
 
 
 def train(opt, loss, params, batches, project=lambda params: params):
