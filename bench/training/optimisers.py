@@ -15,7 +15,7 @@ from bench.training.models import Params
 _WARM_UP = 0.05
 # The documented recipe for a run of known length: its tolerance, and the share that decays.
 _FINISHING_TOLERANCE = 0.4
-_DECAY = 0.4
+_DECAY_SHARE = 0.4
 
 
 class Optimiser(NamedTuple):
@@ -36,7 +36,7 @@ def _ecco(factory: Callable[..., Any]) -> Callable[..., optax.GradientTransforma
 
 def _kronecker_with_decay(steps: float) -> optax.GradientTransformation:
     """`optax.linear_schedule` cannot take a traced length, so it is given the share done."""
-    decay = optax.linear_schedule(1.0, 0.0, _DECAY, 1 - _DECAY)
+    decay = optax.linear_schedule(1.0, 0.0, _DECAY_SHARE, 1 - _DECAY_SHARE)
     return optax.chain(
         ecco.as_optax(ecco.methods.kronecker(tolerance=_FINISHING_TOLERANCE)),
         optax.scale_by_schedule(lambda count: decay(count / steps)),

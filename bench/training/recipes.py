@@ -23,6 +23,8 @@ _STEPS = 2000
 _BATCH, _INPUTS, _HIDDEN, _OUTPUTS = 32, 8, 24, 4
 _NOISE = 0.2
 _TEST_SIZE = 4096
+# The share of the run at which the checkpoint is saved: early, so that restoring it is a long move.
+_CHECKPOINT_AT = 0.1
 _ADAM_RATES = 1e-3 * 2.0 ** np.arange(11)
 
 
@@ -161,7 +163,7 @@ def _train(
         extras = {"value_fn": _loss, "batch": batch} if optimiser.checked else {}
         updates, state = opt.update(grads, state, params, **extras)
         new = optax.apply_updates(params, jax.lax.switch(after, afters, updates, at))
-        return (new, state, optax.tree.where(done < 0.1, new, saved)), None
+        return (new, state, optax.tree.where(done < _CHECKPOINT_AT, new, saved)), None
 
     rows = np.arange(steps), np.float32(np.arange(steps) / steps), batches
     return _loss(jax.lax.scan(step, (start, opt.init(start), start), rows)[0][0], test)

@@ -8,8 +8,8 @@ from ecco_jax._api.stored.training_state import ArraySteps
 from ecco_jax._numerics.tree import PyTree, clip, where
 from ecco_jax._optax.minibatch_parts import (
     EnergyBalanceState,
-    Flows,
-    effect,
+    EnergyTerms,
+    balance_weight,
     estimate_error,
     growth_exponent,
     growth_factor,
@@ -34,20 +34,20 @@ def scale(state: Array, direction: PyTree, powers: Array) -> tuple[PyTree, Array
 
 def update(
     state: Array,
-    flows: Flows,
+    terms: EnergyTerms,
     taken: PyTree,
     stepper: EnergyBalanceState,
     tolerance: Scalar,
     count: Array,
     weight: Array,
 ) -> Array:
-    """Each factor follows the growth that its own error asks for, less what Δt's already does."""
+    """Adapt the factors, so that each array's factor times Δt follows that array's own error."""
     old = ArraySteps._make(state)
-    error, power = estimate_error(old.error, old.power, flows, stepper, count, weight)
+    error, power = estimate_error(old.error, old.power, terms, stepper, count, weight)
     exponent = growth_exponent(error, tolerance) - growth_exponent(stepper.error, tolerance)
-    # An array tells about its steps only as far as it takes them. Under a limit on the norm of all
-    # the parameters, the factors would otherwise race each other for it.
+    # A factor adapts only as far as its array's steps are taken. Under a limit on the norm of all
+    # the parameters, each factor would otherwise keep growing to gain a larger part of that norm.
     shares = jnp.stack(list(map(mean, jax.tree.leaves(taken))))
-    exponent *= where(flows.power > 0, effect(shares), 0.0)
+    exponent *= where(terms.power > 0, balance_weight(shares), 0.0)
     factor = old.factor * growth_factor(exponent, count)
     return jnp.stack(ArraySteps(factor=clip(factor, *_FACTOR_RANGE), error=error, power=power))

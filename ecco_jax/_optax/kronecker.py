@@ -13,7 +13,7 @@ from ecco_jax._numerics.tree import PyTree, select, where
 from ecco_jax._optax import array_steps
 from ecco_jax._optax.averaging import AveragedEuler
 from ecco_jax._optax.minibatch import Evidence, Minibatch, minibatch
-from ecco_jax._optax.minibatch_parts import Flows
+from ecco_jax._optax.minibatch_parts import EnergyTerms
 from ecco_jax._optax.soap import Soap
 from ecco_jax._parts.protocols import Scalar
 from ecco_jax._solvers.settings import factory
@@ -51,11 +51,11 @@ class Kronecker(Minibatch):
         )
         return *array_steps.scale(state.array_steps, direction, powers), capacitors
 
-    def adapt_arrays(self, state: Any, seen: Evidence, flows: Flows, error: Array) -> Any:
+    def adapt_arrays(self, state: Any, seen: Evidence, terms: EnergyTerms, error: Array) -> Any:
         count = seen.steps.astype(error.dtype)
         new = array_steps.update(
             state.array_steps,
-            flows,
+            terms,
             seen.taken,
             seen.stepper._replace(error=error),
             self.stepper.tolerance,

@@ -22,12 +22,12 @@ from ecco_jax._optax.minibatch_parts import (
     BACKTRACK_FACTOR,
     EnergyBalance,
     EnergyBalanceState,
-    Flows,
+    EnergyTerms,
     RootMeanSquare,
     StepStatistics,
     TrainingControl,
+    balance_weight,
     clip_outliers,
-    effect,
 )
 from ecco_jax._parts.assembly import Assembly
 from ecco_jax._parts.protocols import Scalar
@@ -48,7 +48,7 @@ class Evidence(NamedTuple):
     Attributes:
         grad: The gradient.
         taken: The share of each entry's recent steps that was taken. See `AveragedEuler.observe`.
-        effective: The gradient times the `effect` of `taken`.
+        effective: The gradient times the `balance_weight` of `taken`.
         usable: Whether the state may learn from this batch.
         stepper: The stepper's state.
         steps: The count that this step will have.
@@ -98,6 +98,7 @@ class Minibatch(Solver):
             lead=self.integrator.init(x),
             remainder=tuple(jnp.zeros_like(wide) for wide, leaf in pairs if rounding.is_half(leaf)),
         )
+        # The fields that version 2 added start just as they do in a migrated state.
         return training_state.upgraded(state)
 
     def update(
@@ -118,8 +119,8 @@ class Minibatch(Solver):
         )
         return direction, _dots(seen.effective, direction), capacitors
 
-    def adapt_arrays(self, state: Any, seen: Evidence, flows: Flows, error: Array) -> Any:
-        """`state`, with each array's factor on Δt adapted. They did not pay for `minibatch`."""
+    def adapt_arrays(self, state: Any, seen: Evidence, terms: EnergyTerms, error: Array) -> Any:
+        """Adapt each array's factor on Δt. `minibatch` has none, since it does worse with them."""
         return state
 
     def vector(self, state: TrainingState) -> PyTree:
@@ -162,7 +163,7 @@ def _propose(
         taken, average = optax.tree.ones_like(grad), filled_like(grad)
     else:
         taken, average = integrator.observe(_like_lead(params, state), state)
-    effective = jax.tree.map(lambda share, g: effect(share) * g, taken, grad)
+    effective = jax.tree.map(lambda share, g: balance_weight(share) * g, taken, grad)
 
     # A NaN or an infinity anywhere in the gradient shows in this sum, which saves a pass over it.
     slopes = _dots(effective, state.lead)
@@ -201,9 +202,9 @@ def _propose(
     if params is not None:
         average = rounding.add(average, optax.tree.sub(state.remainder, remainder), params)
 
-    total = Flows(slope=slope, power=powers.sum())
+    total = EnergyTerms(slope=slope, power=powers.sum())
     adapted = method.stepper.update(stepper_state, total, count, weight, checked=value is not None)
-    state = method.adapt_arrays(state, seen, Flows(slope=slopes, power=powers), adapted.error)
+    state = method.adapt_arrays(state, seen, EnergyTerms(slope=slopes, power=powers), adapted.error)
     shrunk = stepper_state._replace(time_step=shrink * time_step)
     steps, stepper_state = select(usable, (steps, adapted), (state.steps, shrunk))
     new = state._replace(

@@ -118,7 +118,7 @@ def root_mean_square(x: PyTree) -> Array:
     return jnp.sqrt(dot(x, x) / float(max(optax.tree.size(x), 1)))
 
 
-def effect(share: Array) -> Array:
+def balance_weight(share: Array) -> Array:
     """The weight in the energy balance of an entry that takes this `share` of its steps.
 
     A small move against the steps is a projection or a decay pushing back, and counts for almost
@@ -147,29 +147,29 @@ def clip_for_squaring(grad: PyTree) -> PyTree:
 def clip_outliers(grad: PyTree, taken: PyTree, statistics: StepStatistics) -> PyTree:
     """`grad`, with any entry limited that is far above the usual power.
 
-    That power is weighed by the `effect` of the share that is `taken`, so the entries are too.
+    Each entry is compared after its `balance_weight`, since the power was summed that way.
     """
     bound = _outlier_bound(statistics)
 
     def leaf(g: Array, share: Array) -> Array:
-        return where(effect(share) * jnp.abs(g) > bound, jnp.copysign(bound, g), g)
+        return where(balance_weight(share) * jnp.abs(g) > bound, jnp.copysign(bound, g), g)
 
     return clip_for_squaring(jax.tree.map(leaf, grad, taken))
 
 
 def _power_count(count: Array, power: Array, newest: Array) -> Array:
-    """The count for the means of the `power`, which is 1 if they must start again.
+    """The count for the running means of the `power`. A count of 1 restarts them.
 
-    That of the `ASSUMED_STEPS` is too high if the steps turn out to be scaled down or frozen. It
-    would make the gradients seem to have faded, which slows the growth of Δt.
+    The first `ASSUMED_STEPS` count in full, so their power is too high if the steps turn out to be
+    scaled down or frozen. The gradients would then seem to have faded, and Δt would grow slowly.
     """
     return where((count == ASSUMED_STEPS + 1) & (newest < _FADED_POWER * power), 1.0, count)
 
 
-class Flows(NamedTuple):
-    """The two sides of one step's energy balance, over Δt and Δt², in total or for each array.
+class EnergyTerms(NamedTuple):
+    """The two inner products in one step's energy balance, in total or for each array.
 
-    Each entry counts by its `effect`.
+    Each entry is multiplied by its `balance_weight`.
 
     Attributes:
         slope: gᵀ(lead).
@@ -183,15 +183,15 @@ class Flows(NamedTuple):
 def estimate_error(
     error: Array,
     power: Array,
-    flows: Flows,
+    terms: EnergyTerms,
     stepper: EnergyBalanceState,
     count: Array,
     weight: Array,
 ) -> tuple[Array, Array]:
-    """The smoothed `error` and `power` of `EnergyBalance` after a step from `stepper`."""
-    newest = jnp.minimum(flows.power, _outlier_bound(stepper.statistics))
+    """Add one step's `terms` to the running `error` and `power`; see `EnergyBalance`."""
+    newest = jnp.minimum(terms.power, _outlier_bound(stepper.statistics))
     power = _running_mean(power, newest, _power_count(count, power, newest), _POWER_WEIGHT)
-    sample = 2 * clip(_safe_divide(flows.slope / stepper.time_step, power), -1 / weight, 1 / weight)
+    sample = 2 * clip(_safe_divide(terms.slope / stepper.time_step, power), -1 / weight, 1 / weight)
     return error + jnp.minimum(_ERROR_SPEEDUP * weight, 1) * (sample - error), power
 
 
@@ -295,7 +295,7 @@ class EnergyBalance:
     def update(
         self,
         state: EnergyBalanceState,
-        flows: Flows,
+        terms: EnergyTerms,
         count: Array,
         weight: Array,
         checked: bool,
@@ -306,8 +306,8 @@ class EnergyBalance:
         also tested against the loss, by `check_step`.
         """
         time_step, error, statistics = state
-        error, recent = estimate_error(error, statistics.power, flows, state, count, weight)
-        power_count = _power_count(count, statistics.power, flows.power)
+        error, recent = estimate_error(error, statistics.power, terms, state, count, weight)
+        power_count = _power_count(count, statistics.power, terms.power)
         mean = _running_mean(statistics.mean_power, recent, power_count, 0)
 
         tolerance = self.tolerance

@@ -96,7 +96,7 @@ def migrate(stored: PyTree, like: _Like) -> _Like:
 
 
 def _migrate_optimiser(stored: PyTree, like: PyTree) -> PyTree:
-    leaves, wanted = optimiser.upgraded(stored, like), migration.key_paths(like)
+    leaves, wanted = optimiser.upgraded_leaves(stored, like), migration.key_paths(like)
     # A Python number, such as a new `TrainState`'s step, stands for whatever was stored.
     plain = (key for key, leaf in wanted.items() if not hasattr(leaf, "dtype"))
     numbers = {key: leaves.pop(key, wanted[key]) for key in plain}

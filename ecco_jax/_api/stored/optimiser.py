@@ -18,8 +18,11 @@ _ANY_METHOD = {"version", "steps", "time_step"}
 _TRAINING = _ANY_METHOD | {"tracked"}
 
 
-def _fields(tree: PyTree, marks: set[str]) -> dict[str, str]:
-    """For each leaf within a node that has all these `marks`, its field there, by its key path."""
+def _fields(tree: PyTree, required: set[str]) -> dict[str, str]:
+    """Map the key path of each leaf in a state to the name of the field that holds it.
+
+    A state is any node that has all the `required` fields.
+    """
     paths = [path for path, _ in jax.tree.leaves_with_path(tree)]
     names: dict[Any, set[str]] = {}
     for path in paths:
@@ -29,7 +32,7 @@ def _fields(tree: PyTree, marks: set[str]) -> dict[str, str]:
         jax.tree_util.keystr(path): name
         for path in paths
         for depth, name in enumerate(migration.components(path))
-        if marks <= names[path[:depth]]
+        if required <= names[path[:depth]]
     }
 
 
@@ -37,7 +40,7 @@ def holds_state(tree: PyTree) -> bool:
     return bool(_fields(tree, _ANY_METHOD))
 
 
-def upgraded(stored: PyTree, like: PyTree) -> dict[str, Any]:
+def upgraded_leaves(stored: PyTree, like: PyTree) -> dict[str, Any]:
     """The `stored` leaves, and those that their format lacked, by their key paths in `like`."""
     wanted, fields = migration.key_paths(like), _fields(like, _TRAINING)
     added = [key for key, field in fields.items() if field in ADDED_FIELDS]
