@@ -1,6 +1,7 @@
 """What the tests of `as_optax` share."""
 
 import jax
+import optax
 import pytest
 
 
@@ -11,3 +12,13 @@ def quick_compilation():
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", before)
+
+
+def train(opt, loss, params, batches, project=lambda params: params):
+    """The last parameters and state. `project` changes the parameters after each update."""
+
+    def step(carry, batch):
+        updates, state = opt.update(jax.grad(loss)(carry[0], batch), carry[1], carry[0])
+        return (project(optax.apply_updates(carry[0], updates)), state), None
+
+    return jax.jit(lambda p: jax.lax.scan(step, (p, opt.init(p)), batches)[0])(params)

@@ -12,6 +12,7 @@ import pytest
 import ecco_jax as ecco
 from ecco_jax._optax import bases
 from ecco_jax._optax.matrices import view_of
+from tests.optax import optax_fixtures
 from tests.optax.optax_fixtures import quick_compilation  # noqa: F401
 
 
@@ -25,14 +26,7 @@ def rotation(size, seed):
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def train(method, loss, params, batches):
-    opt = ecco.as_optax(method)
-
-    def step(carry, batch):
-        params, state = carry
-        updates, state = opt.update(jax.grad(loss)(params, batch), state, params)
-        return (optax.apply_updates(params, updates), state), None
-
-    return jax.lax.scan(step, (params, opt.init(params)), batches)[0]
+    return optax_fixtures.train(ecco.as_optax(method), loss, params, batches)
 
 
 def follow(gradients, method="kronecker"):

@@ -10,7 +10,7 @@ import pytest
 
 import ecco_jax as ecco
 from bench.training import recipes
-from tests.optax.optax_fixtures import quick_compilation  # noqa: F401
+from tests.optax.optax_fixtures import quick_compilation, train  # noqa: F401
 
 both_methods = pytest.mark.parametrize("method", ["minibatch", "kronecker"])
 SEEDS = range(3)
@@ -45,14 +45,6 @@ def test_each_recipe_ends_near_tuned_adam_under_it(name, recipe):
     missed = name.startswith("kronecker") and recipe == "clip_by_global_norm"
     if recipes.RECIPES[recipe].before and not missed:
         assert loss < 1.2 * recipes.mean_loss(name, recipe, SEEDS, first=True)
-
-
-def train(opt, loss, params, batches, project=lambda params: params):
-    def step(carry, batch):
-        updates, state = opt.update(jax.grad(loss)(carry[0], batch), carry[1], carry[0])
-        return (project(optax.apply_updates(carry[0], updates)), state), None
-
-    return jax.jit(lambda p: jax.lax.scan(step, (p, opt.init(p)), batches)[0])(params)
 
 
 def noise(*shape):
